@@ -1,0 +1,1 @@
+"""Stochastic solvers for regularized finite sums, as PyTorch optimizers."""

@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+
+matplotlib.use("Agg")
+torch.set_num_threads(1)  # The suite runs one process a core.
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets, which is no part of the project."""
+    folder = os.environ.get("SGDLIB_DATA")
+    if not folder:
+        pytest.skip("set SGDLIB_DATA to the folder of public data sets")
+    return Path(folder)
