@@ -1,0 +1,58 @@
+"""What a table's cell means: a number in some locale, a missing value, or text."""
+
+import math
+import re
+from collections.abc import Iterable
+
+# Case matters: Na is sodium, and "none" and "-" are names of classes in well-known data.
+MISSING = frozenset({"", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"})
+
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+_EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}([{other} '\u2019])\d{{3}}(?:\1\d{{3}})*"
+    mantissa = rf"(?:{grouped}|\d++)(?:[{mark}]\d*+)?|[{mark}]\d++"
+    return re.compile(rf"[-+]?(?:{mantissa})(?:[eE][-+]?\d++)?")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def to_number(cell: str, decimal: str) -> float:
+    """The value of a cell under this decimal mark, or NaN.
+
+    >>> to_number("1.234,5", ","), to_number("1,234.5", "."), to_number("1,5", ".")
+    (1234.5, 1234.5, nan)
+    """
+    match = _NUMBER[decimal].fullmatch(cell)
+    if not match:
+        return _BOOLEANS.get(cell.lower(), math.nan)
+    if separator := match[1]:
+        cell = cell.replace(separator, "")
+    return float(cell.replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is written as a number under either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_text(cell: str) -> bool:
+    return not (cell in MISSING or is_number(cell) or cell.lower() in _BOOLEANS)
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether the cell, like 1,234, is a number under both marks with different values."""
+    return bool(_EITHER_MARK.fullmatch(cell))
+
+
+def find_decimal(cells: Iterable[str]) -> str | None:
+    """The decimal mark shown by the first cell that can be read in one way only."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if len(marks) == 1:
+                return marks[0]
+    return None
