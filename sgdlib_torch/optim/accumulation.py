@@ -1,0 +1,62 @@
+"""Noticing gradients that were accumulated outside a step's closure.
+
+A method that calls its closure twice cannot use them: they belong to micro-batches that the
+closure does not repeat. Dropping them would train on a part of the data in silence.
+"""
+
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .evaluation import Closure
+
+
+class AccumulationGuard:
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[weakref.ref[Tensor], int]] = {}
+
+    def accept(self, params: Sequence[Tensor]) -> None:
+        """Note the present gradients as left-overs, which may be discarded."""
+        grads = (p.grad for p in params)
+        self._known = {id(g): (weakref.ref(g), g._version) for g in grads if g is not None}
+
+    def _is_foreign(self, grad: Tensor | None) -> bool:
+        if grad is None or grad.is_meta:
+            return False
+        known = self._known.get(id(grad))
+        if known is not None and known[0]() is grad and known[1] == grad._version:
+            return False
+        return bool(grad.to_dense().any())
+
+    def guarded(self, closure: Closure, params: Sequence[Tensor], name: str) -> Closure:
+        """The closure; if foreign gradients are present, one that checks that it clears them."""
+        foreign = {p: p.grad for p in params if self._is_foreign(p.grad)}
+        if not foreign:
+            return closure
+
+        def checked() -> Any:
+            if not foreign:
+                return closure()
+            for p in foreign:
+                p.grad = torch.full_like(p, math.nan)  # Survives unless the closure clears it.
+            try:
+                loss = closure()
+                kept = all(p.grad is not None and p.grad.to_dense().isnan().all() for p in foreign)
+                if kept and (loss is None or torch.as_tensor(loss).isfinite().all()):
+                    raise RuntimeError(
+                        f"{name} evaluates its closure more than once a step, so it cannot use "
+                        "gradients accumulated outside the closure. Turn gradient accumulation "
+                        "off, or let the closure call zero_grad() and then run every micro-batch."
+                    )
+            except BaseException:
+                for p, grad in foreign.items():
+                    p.grad = grad
+                raise
+            foreign.clear()
+            return loss
+
+        return checked

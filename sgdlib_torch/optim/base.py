@@ -1,0 +1,347 @@
+"""The base class, which owns torch's contract so that a solver need only state its rule."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from copy import deepcopy
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from . import replicas, storage
+from .accumulation import AccumulationGuard
+from .checks import UnsupportedError, check_options
+from .evaluation import Batch, Closure, Visit
+from .space import Group, Scalar, Space, as_scalar
+from .steps import Metric, descend
+
+Params = Iterable[Tensor] | Iterable[Group] | Iterable[tuple[str, Tensor]]
+Memory = dict[str, Any]
+
+# Without torch's wrapper, whose first call spends a second importing the compiler.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+
+
+class Part:
+    """A piece of a method that keeps state. It is a view of its optimizer's ``memory``."""
+
+    def __init__(self, optimizer: "Optimizer") -> None:
+        self.optimizer = optimizer
+        self.options = optimizer.options
+
+    @property
+    def memory(self) -> Memory:
+        return self.optimizer.memory
+
+    def init(self, w: Tensor) -> Memory:
+        raise NotImplementedError
+
+
+Parts = tuple[type[Part], ...]
+
+
+class Optimizer(torch.optim.Optimizer):
+    """The base of every optimizer here.
+
+    A subclass writes ``update``, which maps the flat parameter vector to the next one. If it keeps
+    state it declares it in ``init``, and if it works at an epoch's start it has ``begin_epoch``.
+    Groups, weight decay, checkpoints, repeated closures and failed steps are handled here.
+
+    >>> class HeavyBall(Optimizer):
+    ...     def init(self, w):
+    ...         return {"velocity": torch.zeros_like(w)}
+    ...     def update(self, w, batch):
+    ...         self.memory["velocity"] = 0.5 * self.memory["velocity"] + 0.5 * batch.grad(w)
+    ...         return self.descend(w, self.memory["velocity"])
+    >>> w = torch.ones(1, requires_grad=True)
+    >>> opt = HeavyBall([w], lr=0.5)
+    >>> w.square().backward()
+    >>> opt.step()
+    >>> w.item()
+    0.5
+
+    Args:
+        lr: The step size.
+        weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
+        prox: A callable ``(tensor, step) -> tensor``, applied to each parameter after a step.
+        module: The model, so that its buffers update once a step however often it is evaluated.
+        defaults: A subclass's own options. They are saved, and read through ``self.options``.
+    """
+
+    #: The order in which the method wants its batches: "shuffle", "replacement" or "cyclic".
+    batch_order: ClassVar[str] = "shuffle"
+    #: Whether each step is meant to see all the data.
+    full_batch: ClassVar[bool] = False
+    #: Whether the method refuses a prox.
+    smooth_only: ClassVar[bool] = False
+    #: The stateful parts that the rule uses.
+    parts: Parts = ()
+    #: Whether the rule evaluates the batch at more than the current point.
+    needs_closure = False
+
+    module: nn.Module | None = None
+    _batch_index: int | None = None
+    _wrappers: list[nn.parallel.DistributedDataParallel] | None = None
+    _space: Space | None = None
+    _guard: AccumulationGuard | None = None
+    _visit: Visit
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar = 1e-3,
+        *,
+        weight_decay: float = 0.0,
+        prox: Callable[[Tensor, Any], Tensor] | None = None,
+        module: nn.Module | None = None,
+        defaults: dict[str, Any] | None = None,
+    ) -> None:
+        self.module = module
+        self._shared = list(defaults or {})
+        per_group = {"lr": lr, "weight_decay": weight_decay, "prox": prox}
+        super().__init__(params, per_group | (defaults or {}))
+        # This makes GradScaler announce itself, which lets `step` refuse it.
+        self._step_supports_amp_scaling = self.needs_closure
+
+    # What a subclass writes.
+
+    def init(self, w: Tensor) -> Memory:
+        """The state before the first step: tensors and Python numbers."""
+        return {}
+
+    def begin_epoch(self, w: Tensor, full: Batch) -> None:
+        """Work at an epoch's start. ``full.grad(w)`` is the full gradient."""
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        """The next iterate. Rebind entries of ``memory``; never change a tensor in place."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(w, batch).")
+
+    # What a subclass uses.
+
+    @property
+    def memory(self) -> Memory:
+        """The method's state, which holds ``step``, the count of steps taken."""
+        return self.state[self._first_param()]
+
+    def recall(self, name: str, default: Any) -> Any:
+        """An entry of ``memory``, for use outside a step, when there may be no state yet."""
+        return self.state.get(self._first_param(), {}).get(name, default)
+
+    @property
+    def options(self) -> Group:
+        return self.param_groups[0]
+
+    def descend(
+        self, w: Tensor, v: Tensor, metric: Metric | None = None, scale: Scalar = 1.0
+    ) -> Tensor:
+        """The step ``w - scale * lr * metric^-1 v``, with the prox taken in that metric."""
+        return descend(self._visit.space, w, v, metric, scale)
+
+    def write_row(self, table: Tensor, index: int | Tensor, value: Tensor) -> None:
+        """Set a row of a state tensor too large to copy, once the step has succeeded."""
+        if isinstance(index, Tensor):
+            self._visit.writes.append(lambda: table.index_copy_(0, index.view(1), value[None]))
+        else:
+            self._visit.writes.append(lambda: table[index].copy_(value))
+
+    # What a training loop calls.
+
+    def start_epoch(self, full_closure: Closure | None = None) -> None:
+        """Begin an epoch. ``full_closure`` must leave the full gradient in ``.grad``."""
+        if type(self).begin_epoch is Optimizer.begin_epoch or not self._current_space().params:
+            return
+
+        def rule(w: Tensor, full: Batch) -> Tensor:
+            memory = self.memory
+            memory["last_epoch_steps"], memory["epoch_steps"] = memory["epoch_steps"], 0
+            self.begin_epoch(w, full)
+            memory["epoch"] += 1
+            return w
+
+        self._transact(rule, full_closure)
+        self._current_space().clear_grad()
+
+    def start_batch(self, index: int) -> None:
+        """Name the fixed batch that the next step will see."""
+        self._batch_index = int(index)
+
+    @property
+    def epoch_done(self) -> bool:
+        """Whether the method wants the epoch to end now."""
+        return False
+
+    @property
+    def step_size(self) -> Scalar:
+        """The first group's step, after any adaptation by the method."""
+        return as_scalar(self.options["lr"])
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step, and return the closure's loss at the point where it began."""
+        space = self._current_space()
+        if not space.params:
+            with torch.enable_grad():
+                return None if closure is None else closure()
+        repeats = self.needs_closure
+        if repeats:
+            closure = self._checked_closure(closure, space)
+        loss = None
+
+        def rule(w: Tensor, batch: Batch) -> Tensor:
+            nonlocal loss
+            loss = self._evaluate_first(batch, repeats)
+            try:
+                w_next = self.update(w, batch)
+            finally:
+                if self._guard is not None:
+                    self._guard.accept(space.params)
+            self.memory["step"] += 1
+            self.memory["epoch_steps"] += 1
+            return w_next
+
+        self._transact(rule, closure)
+        self._batch_index = None
+        return loss
+
+    # The contract.
+
+    def _transact(self, rule: Callable[[Tensor, Batch], Tensor], closure: Closure | None) -> None:
+        """Run a rule on a copy of the state, and keep its effects only if it succeeds."""
+        key, space = self._first_param(), self._current_space()
+        before = self.state.get(key)
+        with torch.no_grad():
+            visit = self._visit = Visit(space, self.module)
+            visit.wrapper = self._wrappers[0] if self._wrappers else None
+            try:
+                self.state[key] = dict(before) if before else self._fresh_memory(visit.start)
+                w_next = rule(visit.start, Batch(visit, closure))
+            except BaseException:
+                visit.roll_back()
+                self.state.pop(key, None)
+                if before:
+                    self.state[key] = before
+                raise
+            finally:
+                del self._visit
+            visit.commit(w_next)
+
+    def _fresh_memory(self, w: Tensor) -> Memory:
+        memory: Memory = {"step": 0, "epoch": 0, "epoch_steps": 0, "last_epoch_steps": 0}
+        for part in self.parts:
+            memory |= part(self).init(w)
+        return memory | self.init(w) | {"shapes": self._current_space().shapes}
+
+    def _evaluate_first(self, batch: Batch, repeats: bool) -> Any:
+        if self._wrappers is None and replicas.has_peers():
+            named = replicas.wrapper_in(self.module)
+            if named is None:
+                with replicas.watch_for_wrapper(batch.visit.space.params) as found:
+                    loss = batch.begin(repeats)
+            else:
+                found, loss = [named], batch.begin(repeats)
+            self._wrappers = found
+            batch.visit.wrapper = found[0] if found else None
+            return loss
+        return batch.begin(repeats)
+
+    def _checked_closure(self, closure: Closure | None, space: Space) -> Closure:
+        name = type(self).__name__
+        if "found_inf" in vars(self):
+            del vars(self)["found_inf"], vars(self)["grad_scale"]
+            raise RuntimeError(
+                f"{name} evaluates gradients that GradScaler cannot unscale. Use autocast with "
+                "bfloat16, which needs no scaler."
+            )
+        if closure is None:
+            raise RuntimeError(
+                f"{name} evaluates the batch more than once, so it needs a closure that computes "
+                "the loss, calls backward and returns the loss: opt.step(closure)"
+            )
+        if self._guard is None:
+            self._guard = AccumulationGuard()
+        return self._guard.guarded(closure, space.params, name)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        if self._guard is not None and not set_to_none:
+            self._guard.accept(self._current_space().params)
+
+    def _first_param(self) -> Tensor:
+        """The key of the method's state, as in ``torch.optim.LBFGS``."""
+        for group in self.param_groups:
+            if group["params"]:
+                return group["params"][0]
+        raise ValueError(f"{type(self).__name__} has no parameters. Add a group that has some.")
+
+    def _current_space(self) -> Space:
+        """The layout of the parameters. State that was made for another layout is dropped."""
+        space = self._space
+        if space is None or space.signature != Space.signature_of(self.param_groups):
+            space = self._space = Space(self.param_groups)
+            for key, memory in list(self.state.items()):
+                if not memory or memory.get("shapes") != space.shapes:
+                    del self.state[key]
+                elif space.params:
+                    self.state[key] = storage.moved(memory, space.params[0].device, space.dtype)
+        return space
+
+    def add_param_group(self, param_group: Group) -> None:
+        _add_param_group(self, param_group)
+        try:
+            self._check_group(self.param_groups[-1])
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _check_group(self, group: Group) -> None:
+        name = type(self).__name__
+        check_options(group)
+        if any(p.is_complex() for p in group["params"]):
+            raise ValueError(f"{name} needs real parameters. Store them with torch.view_as_real.")
+        if self.smooth_only and group["prox"] is not None:
+            raise UnsupportedError(
+                f"{name} is for smooth problems and cannot take the prox {group['prox']!r}. "
+                "Use FISTA or Subsampled-Newton."
+            )
+        for option in self._shared:
+            if group[option] != self.options[option]:
+                raise ValueError(
+                    f"{name} has one {option} for all parameters. Give it to the constructor; "
+                    "only lr, weight_decay and prox may differ between groups."
+                )
+
+    def state_dict(self) -> dict[str, Any]:
+        return storage.packed(super().state_dict())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        storage.check_version(state_dict)
+        state, groups = self.state, self.param_groups
+        try:
+            super().load_state_dict(deepcopy(state_dict))
+            for old, new in zip(groups, self.param_groups, strict=True):
+                storage.complete_group(new, old, self.defaults, type(self).__name__)
+            self._adopt(state_dict)
+        except BaseException:
+            self.state, self.param_groups = state, groups
+            raise
+        finally:
+            self._space = None
+
+    def _adopt(self, state_dict: dict[str, Any]) -> None:
+        """Check the loaded state, and undo torch's cast of it to the first parameter's dtype."""
+        saved = next((memory for memory in state_dict["state"].values() if memory), None)
+        self.state.clear()
+        space = self._current_space()
+        if saved is not None and space.params:
+            w = space.read()
+            expected = self._fresh_memory(torch.empty_like(w, device="meta"))
+            storage.check_memory(saved, expected, type(self).__name__)
+            self.state[self._first_param()] = storage.moved(deepcopy(saved), w.device, w.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A scheduler's `step` wrapper would step the original; torch copies no hooks either.
+        left_out = ("step", "_opt_called", "_space", "_guard", "_wrappers")
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in left_out and not name.startswith("_optimizer_")
+        }

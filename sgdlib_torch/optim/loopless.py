@@ -1,0 +1,112 @@
+"""Methods that move their anchor on a coin flip (Kovalev, Horvath and Richtarik, 2020)."""
+
+import random
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import Memory, Optimizer, Params
+from .estimates import Snapshot
+from .evaluation import Batch, Closure
+from .space import Scalar
+
+
+class LSVRG(Optimizer):
+    """Loopless SVRG: SVRG's step, after which the anchor moves to w with some probability.
+
+    Args:
+        probability: One over the number of steps in an epoch, unless given.
+        seed: Seeds the coin, which falls alike on every rank.
+        full_closure: With it, a new anchor takes effect at once, as in the paper. Without it, the
+            anchor waits for the next ``start_epoch``, which brings the closure that it needs.
+    """
+
+    parts = (Snapshot,)
+    needs_closure = True
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar = 1e-3,
+        *,
+        probability: float | None = None,
+        seed: int = 0,
+        full_closure: Closure | None = None,
+        defaults: dict[str, Any] | None = None,
+        **common: Any,
+    ) -> None:
+        self.full_closure = full_closure
+        own = {"probability": probability, "seed": seed} | (defaults or {})
+        super().__init__(params, lr, defaults=own, **common)
+
+    def init(self, w: Tensor) -> Memory:
+        return {"next_anchor": w, "waiting": True}
+
+    def begin_epoch(self, w: Tensor, full: Batch) -> None:
+        if self.memory["waiting"]:
+            Snapshot(self).take(self.memory["next_anchor"], full)
+            self.memory["waiting"] = False
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        w_next = self.descend(w, Snapshot(self).estimate(w, batch))
+        self.flip_coin(w, batch)
+        return w_next
+
+    @property
+    def probability(self) -> float:
+        steps = max(self.memory["last_epoch_steps"], self.memory["epoch_steps"] + 1)
+        return float(self.options["probability"] or 1 / steps)
+
+    def flip_coin(self, candidate: Tensor, batch: Batch) -> None:
+        coin = random.Random(f"{self.options['seed']} {self.memory['step']}").random()
+        if coin < self.probability:
+            self.memory.update(next_anchor=candidate, waiting=self.full_closure is None)
+            if self.full_closure is not None:
+                Snapshot(self).take(candidate, batch.other(self.full_closure))
+
+
+class Katyusha(LSVRG):
+    """Loopless Katyusha: L-SVRG with Nesterov's acceleration and a pull towards the anchor a.
+
+    The parameters hold x. With ``lr = 1 / L``, ``sigma = mu / L`` and ``eta = 1 / (3 theta)``::
+
+        z+ = prox((eta sigma x + z - eta lr v) / (1 + eta sigma))
+        y+ = x + theta (z+ - z)
+        x+ = theta z+ + a / 2 + (1/2 - theta) y+
+
+    Here ``theta = min(sqrt(2 sigma / (3 p)), 1/2)``, and the coin moves a to y. It takes the
+    options of ``LSVRG``, and ``strong_convexity``, mu, by default the largest weight decay.
+    Theta is never below ``2 / (epochs + 4)``, Allen-Zhu's (2018) value for mu = 0.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar = 1e-3,
+        *,
+        strong_convexity: float | None = None,
+        **common: Any,
+    ) -> None:
+        super().__init__(params, lr, defaults={"strong_convexity": strong_convexity}, **common)
+
+    def init(self, w: Tensor) -> Memory:
+        return super().init(w) | {"y": w, "z": w}
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        memory, mu = self.memory, self.options["strong_convexity"]
+        if mu is None:
+            mu = max(group["weight_decay"] for group in self.param_groups)
+        lr = w.new_ones(()) * batch.visit.space.option("lr")
+        sigma, p = mu * lr, self.probability
+        theta = (2 * sigma.max() / (3 * p)).sqrt().clamp(2 / (memory["step"] * p + 4), 0.5)
+        eta = 1 / (3 * theta)
+
+        v = Snapshot(self).estimate(w, batch)
+        centre = memory["z"].lerp(w, eta * sigma / (1 + eta * sigma))
+        z = self.descend(centre, v, scale=eta / (1 + eta * sigma.max()))
+        y = w + theta * (z - memory["z"])
+        self.flip_coin(memory["y"], batch)
+        memory.update(y=y, z=z)
+        x = y + theta * (z - y) + (memory["anchor"] - y) / 2
+        return torch.where(lr > 0, x, w)  # Momentum must not move a group whose lr is 0.

@@ -1,0 +1,109 @@
+"""Variance-reduced methods in the metric of a low-rank sketch of the Hessian."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import Memory, Params
+from .curvature import (
+    HessianOptimizer,
+    LowRankHessian,
+    largest_eigenvalue,
+    nystrom,
+    subspace_iteration,
+)
+from .estimates import FixedBatchOptimizer, Snapshot, Table
+from .evaluation import Batch
+from .matrices import LowRank
+from .space import Scalar
+from .variance_reduced import SVRG
+
+
+class SSSVRG(HessianOptimizer, SVRG):
+    """SVRG with a sub-sampled Hessian (Kolte, Erdogdu and Ozgur, 2015).
+
+    Each epoch samples a Hessian, raises its eigenvalues below the top ``rank`` to the next one and
+    adds ``delta``. Steps move along its inverse times SVRG's estimate. No d x d matrix is formed.
+    """
+
+    parts = (Snapshot, LowRankHessian)
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar = 1e-3,
+        *,
+        rank: int = 20,
+        delta: float = 0.0,
+        **common: Any,
+    ) -> None:
+        super().__init__(params, lr, defaults={"rank": rank, "delta": delta}, **common)
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        v, metric = Snapshot(self).estimate(w, batch), LowRankHessian(self)
+        if self.memory["epoch_steps"] == 0:
+            metric.refresh(w, batch, subspace_iteration)
+        return self.descend(w, v, metric)
+
+
+class _Sketchy(HessianOptimizer):
+    """A Nystrom metric P, and the step ``lr / L`` for a batch's smoothness L in that metric."""
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar = 0.5,
+        *,
+        rank: int = 10,
+        delta: float = 0.0,
+        **common: Any,
+    ) -> None:
+        super().__init__(params, lr, defaults={"rank": rank, "delta": delta}, **common)
+
+    def init(self, w: Tensor) -> Memory:
+        return super().init(w) | {"scale": w.new_ones(())}
+
+    def descend_sketched(self, w: Tensor, v: Tensor, batch: Batch, refresh: bool) -> Tensor:
+        metric, memory = LowRankHessian(self), self.memory
+        if refresh:
+            metric.refresh(w, batch, nystrom)
+            root = metric.power(-0.5)
+            smoothness = torch.stack([self._smoothness(w, batch, root) for _ in range(3)]).max()
+            # P lies below a Hessian, so a smoothness under 1 is the luck of a small batch.
+            scale = 1 / smoothness.clamp(min=1)
+            memory["scale"] = torch.where(scale > 0, scale, memory["scale"])
+        return self.descend(w, v, metric, memory["scale"])
+
+    def _smoothness(self, w: Tensor, batch: Batch, root: LowRank) -> Tensor:
+        product = self.hessian(w, batch, like_batch=True)
+        return largest_eigenvalue(lambda v: root @ product(root @ v), w, self.memory["step"], 5)
+
+    @property
+    def step_size(self) -> Scalar:
+        return super().step_size * self.recall("scale", 1.0)
+
+
+class SketchySVRG(_Sketchy, SVRG):
+    """SVRG with a Nystrom preconditioner P (Frangella, Rathore, Zhao and Udell, 2024).
+
+    Each epoch sketches a sub-sampled Hessian to ``rank``, and measures the largest eigenvalue L of
+    ``P^-1/2 H P^-1/2`` on other samples. The step is ``lr / L``, so ``lr`` has no unit.
+    """
+
+    parts = (Snapshot, LowRankHessian)
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        v = Snapshot(self).estimate(w, batch)
+        return self.descend_sketched(w, v, batch, refresh=self.memory["epoch_steps"] == 0)
+
+
+class SketchySAGA(_Sketchy, FixedBatchOptimizer):
+    """SAGA with the preconditioner and step of ``SketchySVRG``, renewed once a pass."""
+
+    parts = (Table, LowRankHessian)
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        v = Table(self).estimate(w, batch, unbiased=True)
+        refresh = self.memory["step"] % len(self.batch_sizes) == 0
+        return self.descend_sketched(w, v, batch, refresh)

@@ -1,0 +1,127 @@
+"""A model's parameters seen as the one vector of a paper."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor
+Group = dict[str, Any]
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """A new vector of the tensors' elements, in order."""
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def unflatten(w: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """Views of ``w`` in the shapes of ``like``."""
+    pieces = w.split_with_sizes([tensor.numel() for tensor in like])
+    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]
+
+
+def filled(grads: Sequence[Tensor | None], params: Sequence[Tensor]) -> list[Tensor]:
+    """Dense gradients, with zeros for the parameters that had none."""
+    return [
+        torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g
+        for g, p in zip(grads, params, strict=True)
+    ]
+
+
+def add_scaled(x: Tensor, scale: Scalar, y: Tensor) -> Tensor:
+    """``x + scale * y`` in one pass over memory."""
+    return x.addcmul(scale, y) if isinstance(scale, Tensor) else x.add(y, alpha=scale)
+
+
+def as_scalar(value: Any) -> Scalar:
+    """A float, unless reading the value would stall a GPU."""
+    if isinstance(value, Tensor) and not value.is_cpu:
+        return value.reshape(())
+    return float(value)
+
+
+class Space:
+    """The trainable parameters of some groups, laid end to end in at least float32."""
+
+    def __init__(self, groups: list[Group]) -> None:
+        self.groups = groups
+        self.signature = self.signature_of(groups)
+        members = [(p, g) for g in groups for p in g["params"] if p.requires_grad]
+        self.params = [p for p, _ in members]
+        self._owners = [g for _, g in members]
+        self._active = list({id(g): g for g in self._owners}.values())
+        self.shapes = [
+            list(p.shape) if p.requires_grad else None for g in groups for p in g["params"]
+        ]
+        dtypes = {p.dtype for p in self.params}
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+        if len({p.device for p in self.params}) > 1:
+            raise ValueError(
+                "This optimizer needs all its parameters on one device. Move the model to one "
+                "device, or build an optimizer for each."
+            )
+
+    @staticmethod
+    def signature_of(groups: list[Group]) -> list[tuple[Any, ...]]:
+        """What must stay the same for a space to stay valid."""
+        return [
+            (id(g), id(p), p.requires_grad, p.dtype, p.device) for g in groups for p in g["params"]
+        ]
+
+    def gather(self, tensors: Sequence[Tensor]) -> Tensor:
+        w = flatten(tensors)
+        return w if w.dtype == self.dtype else w.to(self.dtype)
+
+    def read(self) -> Tensor:
+        return self.gather(self.params)
+
+    def read_grad(self) -> Tensor:
+        return self.gather(filled([p.grad for p in self.params], self.params))
+
+    def write(self, w: Tensor) -> None:
+        torch._foreach_copy_(self.params, unflatten(w, self.params))
+        torch.clear_autocast_cache()  # It would serve casts of the old values.
+
+    def clear_grad(self) -> None:
+        for p in self.params:
+            p.grad = None
+
+    def option(self, name: str) -> Scalar:
+        """A group option: one number if the groups agree, else a value for each coordinate."""
+        first, *rest = (as_scalar(group[name]) for group in self._active)
+        if all(isinstance(first, float) and isinstance(x, float) and x == first for x in rest):
+            return first
+        spread = self.params[0].new_empty(sum(p.numel() for p in self.params), dtype=self.dtype)
+        for piece, group in zip(unflatten(spread, self.params), self._owners, strict=True):
+            piece.fill_(as_scalar(group[name]))
+        return spread
+
+    @property
+    def smooth(self) -> bool:
+        return all(group["prox"] is None for group in self._active)
+
+    @property
+    def separable(self) -> bool:
+        operators = (group["prox"] for group in self._active)
+        return all(op is None or getattr(op, "separable", False) for op in operators)
+
+    def prox(self, w: Tensor, scale: Scalar = 1.0) -> Tensor:
+        """Each group's prox with the step ``scale * lr``; a vector scales each coordinate."""
+        if self.smooth:
+            return w
+        pieces = unflatten(w, self.params)
+        scales: Sequence[Scalar] = [scale] * len(pieces)
+        if isinstance(scale, Tensor) and scale.ndim:
+            scales = unflatten(scale, self.params)
+        for i, group in enumerate(self._owners):
+            if group["prox"] is not None:
+                pieces[i] = group["prox"](pieces[i], scales[i] * as_scalar(group["lr"]))
+        return pieces[0].reshape(-1) if len(pieces) == 1 else self.gather(pieces)
+
+    def penalty(self, w: Tensor) -> float:
+        """The non-smooth part of the objective; 0 for an operator that has no ``value``."""
+        pieces = zip(unflatten(w, self.params), self._owners, strict=True)
+        return sum(float(g["prox"].value(x)) for x, g in pieces if hasattr(g["prox"], "value"))
