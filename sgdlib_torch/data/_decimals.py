@@ -9,7 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 # Longer words are read one by one. A buffer must end with this many spare bytes.
 WIDTH = 32
 
-_POWERS_OF_TEN = np.array([float(10**k) for k in range(WIDTH + 1)])
+# Those that float64 holds exactly.
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])
 
 
 def parse_float(word: bytes) -> float:
@@ -23,30 +24,37 @@ def parse_float(word: bytes) -> float:
 def parse_floats(buffer: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """``parse_float`` of each word ``buffer[start:end]``."""
     chars = _characters(buffer, starts, ends)
-    integer, digits = _join_digits(chars)
-    is_point = chars == ord(".")
-    points = is_point.sum(0, dtype=np.uint8)
-    point_at = (is_point * np.arange(len(chars), dtype=np.uint8)[:, None]).max(0)
-    negative = chars[0] == ord("-")
-    signed = negative | (chars[0] == ord("+"))
     lengths = ends - starts
-    decimals = np.where(points == 1, lengths - 1 - point_at, 0)
+    exponents = np.zeros(len(starts))
+    marked = np.flatnonzero((is_mark := chars | 32 == ord("e")).any(0))
+    if len(marked):
+        lengths[marked] = _last_place(is_mark)[marked]
+        chars *= _places(chars) < np.minimum(lengths, WIDTH).astype(np.uint8)
+        after = starts[marked] + lengths[marked] + 1
+        negative, signed = _sign(buffer[after])
+        sizes = parse_whole(buffer, after + signed, ends[marked])
+        exponents[marked] = np.where(negative, -sizes, sizes)
 
-    # An integer below 2**53 and a power of ten up to 1e22 are both exact in float64, so their
-    # quotient is rounded only once (Clinger's fast path).
-    values = integer / _POWERS_OF_TEN.take(decimals, mode="clip")
+    integer, digits = _join_digits(chars)
+    negative, signed = _sign(chars[0])
+    is_point = chars == ord(".")
+    has_point = is_point.any(0)
+    scale = has_point * (lengths - 1 - _last_place(is_point)) - exponents
+    plain = (digits + has_point + signed == lengths) & (digits > 0)
+    plain &= (scale >= 0) & (scale < len(_POWERS_OF_TEN))
+
+    values, certain = _divide(integer, _POWERS_OF_TEN[np.where(plain, scale, 0).astype(np.intp)])
     np.negative(values, out=values, where=negative)
-    plain = (digits + points + signed == lengths) & (points <= 1) & (digits > 0)
-    others = np.flatnonzero(~(plain & (integer < 2**53) & (decimals <= 22)))
+    others = np.flatnonzero(~(plain & certain))
     if len(others):
-        values[others] = _parse_each(buffer, starts[others], ends[others], chars[:, others])
+        values[others] = _parse_each(buffer, starts[others], ends[others])
     return values
 
 
 def parse_whole(buffer: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Each word as a float64 if it has only digits, else NaN. Exact below 2**53."""
+    """Each word as a float64 if it has only digits and is below 1e19, else NaN."""
     integer, digits = _join_digits(_characters(buffer, starts, ends))
-    return np.where(digits == ends - starts, integer, np.nan)
+    return np.where((digits == ends - starts) & (digits > 0), integer, np.nan)
 
 
 def _characters(buffer: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -55,27 +63,67 @@ def _characters(buffer: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.
     width = int(lengths.max(initial=1))
     words = sliding_window_view(buffer, width).view(f"V{width}")[:, 0][starts]
     chars = np.ascontiguousarray(words.view(np.uint8).reshape(-1, width).T)
-    chars *= np.arange(width, dtype=np.uint8)[:, None] < lengths
+    chars *= _places(chars) < lengths
     return chars
 
 
+def _places(chars: np.ndarray) -> np.ndarray:
+    return np.arange(len(chars), dtype=np.uint8)[:, None]
+
+
+def _last_place(is_hit: np.ndarray) -> np.ndarray:
+    return (is_hit * _places(is_hit)).max(0)
+
+
+def _sign(chars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which characters are a minus, and which are a sign at all."""
+    negative = chars == ord("-")
+    return negative, negative | (chars == ord("+"))
+
+
 def _join_digits(chars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The integer that each column's digits spell, other characters aside, and their count."""
+    """The integer that each column's digits spell, other characters aside, and their count.
+
+    Digits that would overflow are neither joined nor counted, so their word looks malformed.
+    """
     digit = chars - np.uint8(ord("0"))
     is_digit = digit < 10
-    digit *= is_digit
-    factor = is_digit * np.uint8(9) + np.uint8(1)
-    # In float64 a long number cannot wrap around to look like a short one.
-    integer = digit[0].astype(np.float64)
-    for place in range(1, len(chars)):
-        integer *= factor[place]
-        integer += digit[place]
+    integer = np.zeros(chars.shape[1], np.uint64)
+    for place in range(len(chars)):
+        if place >= 19:
+            is_digit[place] &= integer < 10**18
+        integer *= is_digit[place] * np.uint8(9) + np.uint8(1)
+        integer += is_digit[place] * digit[place]
     return integer, is_digit.sum(0, dtype=np.uint8)
 
 
-def _parse_each(
-    buffer: np.ndarray, starts: np.ndarray, ends: np.ndarray, chars: np.ndarray
-) -> np.ndarray:
+def _divide(integer: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray | bool]:
+    """``integer / power``, and where it is certain to be correctly rounded."""
+    rounded = integer.astype(np.float64)
+    quotient = rounded / power
+    if integer.max(initial=0) <= 2**53:
+        return quotient, True  # Both operands were exact, so there was one rounding.
+    # Dekker's product gives quotient * power without error, and so the true remainder.
+    (q_high, q_low), (p_high, p_low) = _halves(quotient), _halves(power)
+    product = quotient * power
+    error = q_high * p_high - product + q_high * p_low + q_low * p_high + q_low * p_low
+    lost = (integer - rounded.astype(np.uint64)).view(np.int64)
+    correction = (rounded - product - error + lost) / power
+    # The correction is good to 1e-15 of itself. If both ends of a wider interval round to one
+    # number, so does the true value. They differ only next to a tie.
+    low, high = quotient + correction * (1 - 1e-12), quotient + correction * (1 + 1e-12)
+    return low, low == high
+
+
+def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two parts of 26 bits each, whose products are exact (Veltkamp's split)."""
+    scaled = values * (2**27 + 1)
+    high = scaled - (scaled - values)
+    return high, values - high
+
+
+def _parse_each(buffer: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    chars = _characters(buffer, starts, ends)
     if (ends - starts).max() <= WIDTH and not (chars == ord("_")).any():
         with suppress(ValueError), np.errstate(all="ignore"):
             return np.ascontiguousarray(chars.T).view(f"S{len(chars)}")[:, 0].astype(np.float64)

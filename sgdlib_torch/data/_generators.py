@@ -147,9 +147,9 @@ class _Random:
     """Draws that ignore torch's default generator, dtype and device."""
 
     def __init__(self, seed: int) -> None:
-        if not isinstance(seed, Integral) or not 0 <= seed < 2**64:
+        if not isinstance(seed, int | Integral) or not 0 <= int(seed) < 2**64:
             raise ValueError(f"seed must be a whole number from 0 to 2**64 - 1, got {seed!r}")
-        self.generator = torch.Generator().manual_seed(int(seed))
+        self.generator: torch.Generator = torch.Generator().manual_seed(int(seed))
 
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu")

@@ -1,12 +1,13 @@
 """The shape of a delimited text file: its delimiter, title, header and rows."""
 
 import csv
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, takewhile
+from itertools import chain, product, takewhile
 
 from ._cells import MISSING, is_number, is_text
 from ._options import line_error, option, quote
@@ -74,18 +75,24 @@ def _decode(text: bytes) -> str:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The preferred delimiter among those that cut many lines into cells with numbers."""
-    scores = dict.fromkeys(_DELIMITERS, 0)
-    for delimiter in _DELIMITERS:
-        for line in lines:
-            with suppress(csv.Error):
-                cells = next(csv.reader([line.strip()], delimiter=delimiter), [])
-                if len(cells) > 1 and any(c.strip() and not is_text(c.strip()) for c in cells):
-                    scores[delimiter] += 1
-    if not any(scores.values()):
-        scores = {d: sum(d in line for line in lines) for d in _DELIMITERS}
-    best = max(scores.values())
-    return next((d for d in _DELIMITERS if 2 * scores[d] >= best > 0), ",")
+    """The preferred delimiter among those that cut about as many lines into numbers as any."""
+    only_numbers: Counter[str] = Counter()
+    some_numbers: Counter[str] = Counter()
+    occurs: Counter[str] = Counter()
+    for line, delimiter in product(lines, _DELIMITERS):
+        line = line.replace("\t", " ") if delimiter == " " else line
+        with suppress(csv.Error):
+            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
+            if len(cells) > 1 and (delimiter != " " or sum(map(bool, cells)) > 1):
+                occurs[delimiter] += 1
+                only_numbers[delimiter] += not any(map(is_text, cells))
+                some_numbers[delimiter] += not all(map(is_text, filter(None, cells)))
+    scores = some_numbers if some_numbers.total() else occurs
+    # Numbers between spaces, as in "0,5 1,5", also give some numbers when cut at the commas.
+    if 2 * max(only_numbers.values(), default=0) > max(scores.values(), default=0):
+        scores = only_numbers
+    best = max(scores.values(), default=0)
+    return next((d for d in _DELIMITERS if 3 * scores[d] >= 2 * best > 0), ",")
 
 
 def _split_rows(path: str, blocks: Iterator[Block], delimiter: str) -> Iterator[Row]:
@@ -107,12 +114,12 @@ def _split_rows(path: str, blocks: Iterator[Block], delimiter: str) -> Iterator[
             line, done = done + 1, reader.line_num
             if any(cells := list(map(str.strip, cells))):
                 yield line, cells
-    except csv.Error as error:
+    except csv.Error:
         raise line_error(
             path,
             done + 1,
-            f"a stray quote or an overlong cell ({error}). A cell that opens with a quote must "
-            "end with one, and a quote inside it must be doubled.",
+            f"a stray quote, or a cell past the limit of {csv.field_size_limit():,} characters. "
+            "A cell that opens with a quote must end with one, and double any inside it.",
         ) from None
 
 
@@ -158,7 +165,9 @@ def _find_start(path: str, sample: list[Row], width: int, header: bool | None) -
     def is_title(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
         if len(filled) == 1:
-            return is_text(filled[0])
+            # A row of data with the wrong delimiter is one cell of text too.
+            words = re.split(f"[{_DELIMITERS}]+", filled[0])
+            return 2 * sum(map(is_text, words)) >= len(words)
         return len(cells) < width and all(map(is_text, filled))
 
     if header is not False:
@@ -174,7 +183,7 @@ def _find_start(path: str, sample: list[Row], width: int, header: bool | None) -
             path,
             sample[start][0],
             f"this may be a header or a row of data, since {doubt}. "
-            f"Pass {option('header', True)} or {option('header', False)}.",
+            f"Pass {option('header', True)} or {option('header', False)}, or correct the row.",
         )
     return start, bool(header)
 

@@ -98,11 +98,12 @@ class _Matrix:
         indices -= base
         offsets = np.zeros(len(counts) + 1, np.int32 if len(values) < 2**31 else np.int64)
         np.cumsum(counts, out=offsets[1:])
-        parts = offsets, indices.astype(offsets.dtype, copy=False), values
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
             x = torch.sparse_csr_tensor(
-                *map(torch.from_numpy, parts),
+                torch.from_numpy(offsets),
+                torch.from_numpy(indices.astype(offsets.dtype, copy=False)),
+                torch.from_numpy(values),
                 size=(len(counts), width),
                 device="cpu",
                 check_invariants=False,

@@ -4,7 +4,6 @@ import bz2
 import codecs
 import gzip
 import lzma
-import os
 import re
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -43,13 +42,20 @@ def read_chunks(path: str) -> Generator[bytes, None, None]:
         if unpack is None:
             yield from iter(lambda: file.read(BLOCK_BYTES), b"")
             return
-        packed, unpacked = os.fstat(file.fileno()).st_size, 0
+        unpacked = 0
+        held = []
         try:
             with unpack(file) as stream:
                 while chunk := stream.read(BLOCK_BYTES):
                     unpacked += len(chunk)
+                    packed = file.tell() if file.seekable() else 0
                     _limits.check_expansion(path, packed, unpacked)
-                    yield chunk
+                    # Parsing is far slower than unpacking, so it waits while a refusal is likely.
+                    held.append(chunk)
+                    if unpacked <= _limits.MAX_EXPANSION * packed:
+                        yield from held
+                        held.clear()
+            yield from held
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise ValueError(
                 f"{path}: the compressed data is damaged or cut short ({error}). "
