@@ -15,6 +15,8 @@ from ._options import line_error, option
 
 # The parsers' temporary arrays for a block of this size stay in the processor's cache.
 BLOCK_BYTES = 2**18
+# How far an unpacker may have read beyond what it has unpacked.
+_READ_AHEAD_BYTES = 2**17
 
 # The number of a block's first line, and its lines, each of which ends in "\n".
 Block = tuple[int, bytes]
@@ -52,7 +54,8 @@ def read_chunks(path: str) -> Generator[bytes, None, None]:
                     _limits.check_expansion(path, packed, unpacked)
                     # Parsing is far slower than unpacking, so it waits while a refusal is likely.
                     held.append(chunk)
-                    if unpacked <= _limits.MAX_EXPANSION * packed:
+                    is_modest = unpacked <= _limits.MAX_EXPANSION * (packed - _READ_AHEAD_BYTES)
+                    if is_modest or unpacked > _limits.FREE_EXPANSION_BYTES:
                         yield from held
                         held.clear()
             yield from held
