@@ -72,6 +72,11 @@ class GroupLasso(_Penalty):
             for position, number in enumerate(entries):
                 numbered.setdefault(number, []).append(position)
             entries = list(numbered.values())
+        if not all(isinstance(e, list) and all(type(i) is int for i in e) for e in entries):
+            raise ValueError(
+                "GroupLasso needs lists of positions, such as [[0, 1], [2]], or a whole number for "
+                "each position, such as [0, 0, 1]."
+            )
         self._sets = self.groups = entries
         positions = [position for entry in entries for position in entry]
         if len(set(positions)) < len(positions) or min(positions, default=0) < 0:
@@ -79,8 +84,8 @@ class GroupLasso(_Penalty):
 
     def _squares(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each group's squared norm, then 0 for the positions in none; each position's group."""
-        width = x.shape[-1]
-        columns = x.reshape(-1, width).square().sum(0)
+        columns = torch.atleast_2d(x).flatten(0, -2).square().sum(0)
+        width = len(columns)
         if self._sets is None:
             owner = torch.arange(width, device=x.device) * (x.ndim > 1)
             count = width
@@ -104,7 +109,7 @@ class GroupLasso(_Penalty):
     def __call__(self, x: Tensor, step: Step) -> Tensor:
         squares, owner = self._squares(x)
         shrink = (1 - self.weight * step / squares.sqrt()).clamp(min=0)
-        return x * torch.where(squares > 0, shrink, 1.0)[owner]
+        return x * torch.where(squares > 0, shrink, 1.0)[owner].view(x.shape[-1:])
 
     def value(self, x: Tensor) -> Tensor:
         squares, _ = self._squares(x)
@@ -119,7 +124,7 @@ class NuclearNorm(_Penalty):
     def __call__(self, x: Tensor, step: Step) -> Tensor:
         u, singular, vt = torch.linalg.svd(self._finite_matrix(x), full_matrices=False)
         shrunk = (u * (singular - self.weight * step).clamp(min=0).unsqueeze(-2)) @ vt
-        return torch.where(x.isfinite(), shrunk, x)
+        return torch.where(x.isfinite(), shrunk.to(x.dtype), x)
 
     def value(self, x: Tensor) -> Tensor:
         return self.weight * torch.linalg.svdvals(self._finite_matrix(x)).sum()
@@ -131,7 +136,8 @@ class NuclearNorm(_Penalty):
                 f"NuclearNorm needs a matrix, not a tensor of shape {tuple(x.shape)}. "
                 "Give it to a parameter group that holds matrices only."
             )
-        return x.nan_to_num(0.0, 0.0, 0.0)  # The SVD raises on the values of a diverged run.
+        # The SVD raises in half precision, and on the values of a diverged run.
+        return x.to(torch.promote_types(x.dtype, torch.float32)).nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclass
@@ -143,13 +149,25 @@ class Box:
     separable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        self._sent: dict[tuple[str, torch.device], tuple[object, Tensor]] = {}
         if not (torch.as_tensor(self.lower) <= torch.as_tensor(self.upper)).all():
             raise ValueError(f"Box needs lower <= upper, not {self.lower} and {self.upper}.")
 
     def __call__(self, x: Tensor, step: Step) -> Tensor:
-        return x.clamp(_like(self.lower, x), _like(self.upper, x))
+        return x.clamp(self._bound("lower", x), self._bound("upper", x))
+
+    def _bound(self, name: str, x: Tensor) -> Tensor:
+        """A bound like x. One on another device is copied once, since a copy makes a GPU wait."""
+        bound, key = getattr(self, name), (name, x.device)
+        if isinstance(bound, int | float) or torch.as_tensor(bound).device == x.device:
+            return _like(bound, x)
+        if key not in self._sent or self._sent[key][0] is not bound:
+            self._sent[key] = bound, torch.as_tensor(bound).to(x.device)
+        return self._sent[key][1].to(x.dtype)
 
     def value(self, x: Tensor) -> Tensor:
+        if not x.numel():
+            return x.sum()
         return _indicator((self(x, 0.0) - x).abs().max(), x.abs().max())
 
 
@@ -177,10 +195,14 @@ class Simplex(_Bounded):
     """The constraint that x is non-negative and sums to ``radius``."""
 
     def __call__(self, x: Tensor, step: Step) -> Tensor:
+        if not x.numel():
+            return x
         x = x - x.max()  # The projection ignores a shift, and a large one would cost digits.
         return (x - _simplex_shift(x, self.radius)).clamp(min=0)
 
     def value(self, x: Tensor) -> Tensor:
+        if not x.numel():
+            return x.sum()
         return _indicator(torch.maximum((x.sum() - self.radius).abs(), -x.min()), self.radius)
 
 

@@ -57,7 +57,12 @@ class _Twin(Optimizer):
         self._torch_step()
         for group, p in self._with_prox():
             step = as_scalar(group["lr"]) * self.prox_step(group, self.state.get(p, {}))
-            p.copy_(group["prox"](p, step))
+            p.copy_(self._unless_skipped(group["prox"](p, step), p))
+
+    def _unless_skipped(self, new: Tensor, p: Tensor) -> Tensor:
+        """GradScaler leaves it to a fused update to skip a step whose gradients overflowed."""
+        overflowed = getattr(self, "found_inf", None)
+        return new if overflowed is None else torch.where(overflowed.to(p.device) > 0, p, new)
 
     def _with_prox(self) -> list[tuple[Group, Tensor]]:
         groups = (group for group in self.param_groups if group["prox"] is not None)
@@ -99,14 +104,14 @@ class _Twin(Optimizer):
                     )
 
 
-def _momentum_gain(group: Group, state: Memory) -> float:
-    """The momentum buffer, had every gradient been 1."""
+def _momentum_gain(group: Group, state: Memory, unit: Scalar = 1.0) -> Scalar:
+    """The momentum buffer, had every gradient been 1. This step's enters it as ``unit``."""
     momentum = group["momentum"]
     if not momentum:
-        return 1.0
-    fresh = 1 - group.get("dampening", 0.0)
-    gain = state["gain"] = momentum * state["gain"] + fresh if "gain" in state else 1.0
-    return float(1 + momentum * gain if group.get("nesterov") else gain)
+        return unit
+    fresh = (1 - group.get("dampening", 0.0)) * unit
+    gain = state["gain"] = momentum * state["gain"] + fresh if "gain" in state else unit
+    return unit + momentum * gain if group.get("nesterov") else gain
 
 
 class SGD(_Twin, torch.optim.SGD):
@@ -131,8 +136,8 @@ class Adagrad(_Twin, torch.optim.Adagrad):
     """``torch.optim.Adagrad`` (Duchi, Hazan and Singer, 2011) with a separable ``prox``."""
 
     def prox_step(self, group: Group, state: Memory) -> Scalar:
-        decay = 1 + (state["step"] - 1) * group["lr_decay"]
-        return 1 / (as_scalar(decay) * (state["sum"].sqrt() + group["eps"]))
+        decay = 1 + (as_scalar(state["step"]) - 1) * group["lr_decay"]
+        return 1 / (decay * (state["sum"].sqrt() + group["eps"]))
 
 
 class RMSprop(_Twin, torch.optim.RMSprop):
@@ -140,7 +145,7 @@ class RMSprop(_Twin, torch.optim.RMSprop):
 
     def prox_step(self, group: Group, state: Memory) -> Scalar:
         square = state["square_avg"] - (state["grad_avg"] ** 2 if group["centered"] else 0)
-        return _momentum_gain(group, state) / (square.sqrt() + group["eps"])
+        return _momentum_gain(group, state, 1 / (square.sqrt() + group["eps"]))
 
 
 class Adadelta(_Twin, torch.optim.Adadelta):
@@ -160,7 +165,9 @@ class Adadelta(_Twin, torch.optim.Adadelta):
             (start, moves), state, eps = before[p], self.state[p], group["eps"]
             lr = as_scalar(group["lr"])
             p.copy_(group["prox"](p, lr * ((moves + eps) / (state["square_avg"] + eps)).sqrt()))
-            move = torch.where(p == start, 0.0, (p - start) / lr)
+            move = ((p - start) / lr).nan_to_num_(
+                0.0, 0.0, 0.0
+            )  # At lr = 0 a projection still moves.
             state["acc_delta"] = moves.lerp_(move.square(), 1 - group["rho"])
 
 
