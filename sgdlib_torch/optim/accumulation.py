@@ -18,9 +18,12 @@ from .evaluation import Closure
 class AccumulationGuard:
     def __init__(self) -> None:
         self._known: dict[int, tuple[weakref.ref[Tensor], int]] = {}
+        self._foreign: dict[Tensor, Tensor | None] = {}
 
     def accept(self, params: Sequence[Tensor]) -> None:
         """Note the present gradients as left-overs, which may be discarded."""
+        if self._foreign:  # They were refused, and must be refused again.
+            return
         grads = (p.grad for p in params)
         self._known = {id(g): (weakref.ref(g), g._version) for g in grads if g is not None}
 
@@ -34,7 +37,7 @@ class AccumulationGuard:
 
     def guarded(self, closure: Closure, params: Sequence[Tensor], name: str) -> Closure:
         """The closure; if foreign gradients are present, one that checks that it clears them."""
-        foreign = {p: p.grad for p in params if self._is_foreign(p.grad)}
+        foreign = self._foreign = {p: p.grad for p in params if self._is_foreign(p.grad)}
         if not foreign:
             return closure
 

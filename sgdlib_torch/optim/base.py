@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from . import replicas, storage
 from .accumulation import AccumulationGuard
-from .checks import UnsupportedError, check_options
-from .evaluation import Batch, Closure, Visit
+from .checks import check_group
+from .evaluation import Batch, Closure, Visit, leaving_gradient
 from .space import Group, Scalar, Space, as_scalar
 from .steps import Metric, descend
 
@@ -150,6 +150,7 @@ class Optimizer(torch.optim.Optimizer):
         """Begin an epoch. ``full_closure`` must leave the full gradient in ``.grad``."""
         if type(self).begin_epoch is Optimizer.begin_epoch or not self._current_space().params:
             return
+        self = self._unwrapped()
 
         def rule(w: Tensor, full: Batch) -> Tensor:
             memory = self.memory
@@ -158,12 +159,14 @@ class Optimizer(torch.optim.Optimizer):
             memory["epoch"] += 1
             return w
 
-        self._transact(rule, full_closure)
-        self._current_space().clear_grad()
+        try:
+            self._transact(rule, full_closure and leaving_gradient(full_closure))
+        finally:
+            self._current_space().clear_grad()
 
     def start_batch(self, index: int) -> None:
         """Name the fixed batch that the next step will see."""
-        self._batch_index = int(index)
+        self._unwrapped()._batch_index = int(index)
 
     @property
     def epoch_done(self) -> bool:
@@ -188,8 +191,8 @@ class Optimizer(torch.optim.Optimizer):
 
         def rule(w: Tensor, batch: Batch) -> Tensor:
             nonlocal loss
-            loss = self._evaluate_first(batch, repeats)
             try:
+                loss = self._evaluate_first(batch, repeats)
                 w_next = self.update(w, batch)
             finally:
                 if self._guard is not None:
@@ -203,6 +206,10 @@ class Optimizer(torch.optim.Optimizer):
         return loss
 
     # The contract.
+
+    def _unwrapped(self) -> "Optimizer":
+        """Lightning's wrapper inherits these methods, but hands ``step`` to the optimizer in it."""
+        return vars(self).get("_optimizer", self)
 
     def _transact(self, rule: Callable[[Tensor, Batch], Tensor], closure: Closure | None) -> None:
         """Run a rule on a copy of the state, and keep its effects only if it succeeds."""
@@ -231,17 +238,12 @@ class Optimizer(torch.optim.Optimizer):
         return memory | self.init(w) | {"shapes": self._current_space().shapes}
 
     def _evaluate_first(self, batch: Batch, repeats: bool) -> Any:
-        if self._wrappers is None and replicas.has_peers():
-            named = replicas.wrapper_in(self.module)
-            if named is None:
-                with replicas.watch_for_wrapper(batch.visit.space.params) as found:
-                    loss = batch.begin(repeats)
-            else:
-                found, loss = [named], batch.begin(repeats)
-            self._wrappers = found
-            batch.visit.wrapper = found[0] if found else None
-            return loss
-        return batch.begin(repeats)
+        if self._wrappers is not None or not replicas.has_peers():
+            return batch.begin(repeats)
+        with replicas.watch_for_wrapper(batch.visit.space.params, self.module) as found:
+            loss = batch.begin(repeats)
+        self._wrappers, batch.visit.wrapper = found, found[0] if found else None
+        return loss
 
     def _checked_closure(self, closure: Closure | None, space: Space) -> Closure:
         name = type(self).__name__
@@ -293,44 +295,39 @@ class Optimizer(torch.optim.Optimizer):
             raise
 
     def _check_group(self, group: Group) -> None:
-        name = type(self).__name__
-        check_options(group)
-        if any(p.is_complex() for p in group["params"]):
-            raise ValueError(f"{name} needs real parameters. Store them with torch.view_as_real.")
-        if self.smooth_only and group["prox"] is not None:
-            raise UnsupportedError(
-                f"{name} is for smooth problems and cannot take the prox {group['prox']!r}. "
-                "Use FISTA or Subsampled-Newton."
-            )
-        for option in self._shared:
-            if group[option] != self.options[option]:
-                raise ValueError(
-                    f"{name} has one {option} for all parameters. Give it to the constructor; "
-                    "only lr, weight_decay and prox may differ between groups."
-                )
+        shared = {option: self.options[option] for option in self._shared}
+        check_group(group, type(self).__name__, shared, self.smooth_only)
 
     def state_dict(self) -> dict[str, Any]:
+        if self._space is not None:
+            self._current_space()  # Drops what a late or newly frozen parameter has made stale.
         return storage.packed(super().state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         storage.check_version(state_dict)
         state, groups = self.state, self.param_groups
-        try:
-            super().load_state_dict(deepcopy(state_dict))
+        given: list[dict[str, Any]] = []
+
+        def finish(_: object) -> None:
             for old, new in zip(groups, self.param_groups, strict=True):
                 storage.complete_group(new, old, self.defaults, type(self).__name__)
-            self._adopt(state_dict)
+            self._adopt(given[0])
+
+        try:
+            with (  # As hooks, to come after the user's pre-hooks and before their post-hooks.
+                self.register_load_state_dict_pre_hook(lambda _, saved: given.append(saved)),
+                self.register_load_state_dict_post_hook(finish, prepend=True),
+            ):
+                super().load_state_dict(deepcopy(state_dict))
         except BaseException:
-            self.state, self.param_groups = state, groups
+            self.state, self.param_groups, self._space = state, groups, None
             raise
-        finally:
-            self._space = None
 
     def _adopt(self, state_dict: dict[str, Any]) -> None:
         """Check the loaded state, and undo torch's cast of it to the first parameter's dtype."""
         saved = next((memory for memory in state_dict["state"].values() if memory), None)
         self.state.clear()
-        space = self._current_space()
+        space = self._space = Space(self.param_groups)
         if saved is not None and space.params:
             w = space.read()
             expected = self._fresh_memory(torch.empty_like(w, device="meta"))

@@ -129,6 +129,11 @@ class FixedBatches:
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        if state_dict["format"] > 1:
+            raise ValueError(
+                f"This FixedBatches state has format {state_dict['format']}, and this release "
+                "reads up to 1. Upgrade sgdlib-torch."
+            )
         if list(state_dict["sizes"]) != self.sizes:
             raise ValueError(
                 "This state is for batches of other sizes. Build FixedBatches with the data set "
@@ -136,6 +141,7 @@ class FixedBatches:
             )
         self.order, self.seed = state_dict["order"], state_dict["seed"]
         self.epoch, self._resume_at = state_dict["epoch"], state_dict["position"]
+        self._position = 0
         self._partition()
 
 
@@ -161,18 +167,19 @@ def full_closure(
     Args:
         loss_of: Maps a batch to its mean loss.
         batches: A ``DataLoader``, a ``FixedBatches``, or anything else that can be iterated again.
-        module: The model. Its buffers are left as found. If it is wrapped in DDP, the pass covers
-            every rank's batches and communicates once.
+        module: The model, so that its buffers are left as found. If the model is wrapped in DDP,
+            the pass covers every rank's batches and communicates once; a rank that has no batch
+            takes part only if it is given the wrapper here.
         size_of: Maps a batch to its number of samples; by default, its first tensor's length.
     """
 
     def closure() -> Tensor:
-        wrapper = replicas.wrapper_in(module)
+        alone = replicas.watch_for_wrapper(CALLER_PARAMS.get(), module, local=True)
         totals = _Totals()
         source = batches
         if isinstance(batches, FixedBatches):
             source = (batches[index] for index in range(len(batches)))
-        with buffers_kept(module), replicas.local_only(wrapper), torch.enable_grad():
+        with buffers_kept(module), alone as wrappers, torch.enable_grad():
             for batch in source:
                 size = batch_length(batch) if size_of is None else size_of(batch)
                 if not size and size_of is None:
@@ -181,8 +188,8 @@ def full_closure(
                         "Pass size_of=lambda batch: ..."
                     )
                 totals.add(loss_of(batch), size)
-        if wrapper is not None:
-            totals.add_other_ranks(wrapper)
+        if wrappers:
+            totals.add_other_ranks(*wrappers)
         return totals.finish()
 
     return closure
@@ -228,8 +235,8 @@ class _Totals:
         self.loss = weighted if self.loss is None else self.loss + weighted
         self.size += size
 
-    def add_other_ranks(self, wrapper: nn.parallel.DistributedDataParallel) -> None:
-        params: Sequence[Tensor] = [p for p in wrapper.parameters() if p.requires_grad]
+    def add_other_ranks(self, *wrappers: nn.parallel.DistributedDataParallel) -> None:
+        params: Sequence[Tensor] = [p for m in wrappers for p in m.parameters() if p.requires_grad]
         grads = flatten(filled([self.grads.get(p) for p in params], params))
         tail = grads.new_tensor(
             [self.size, 0.0], dtype=torch.promote_types(grads.dtype, torch.float32)
@@ -237,7 +244,7 @@ class _Totals:
         if self.loss is not None:
             tail[1] = self.loss
         packed = torch.cat([grads, tail])
-        dist.all_reduce(packed, group=wrapper.process_group)
+        dist.all_reduce(packed, group=wrappers[0].process_group)
         self.grads = dict(zip(params, unflatten(packed[:-2], params), strict=True))
         self.size, self.loss = packed[-2], packed[-1]
 

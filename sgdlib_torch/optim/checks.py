@@ -70,6 +70,26 @@ def check_options(options: Mapping[str, Any], rules: Mapping[str, Rule] = OPTION
             check(name, value, rules[name])
 
 
+def check_group(
+    group: Mapping[str, Any], name: str, shared: Mapping[str, Any], smooth_only: bool
+) -> None:
+    """Check a parameter group of the method ``name``, whose ``shared`` options cannot vary."""
+    check_options(group)
+    if any(p.is_complex() for p in group["params"]):
+        raise ValueError(f"{name} needs real parameters. Store them with torch.view_as_real.")
+    if smooth_only and group["prox"] is not None:
+        raise UnsupportedError(
+            f"{name} is for smooth problems and cannot take the prox {group['prox']!r}. "
+            "Use FISTA or Subsampled-Newton."
+        )
+    for option, value in shared.items():
+        if group[option] != value:
+            raise ValueError(
+                f"{name} has one {option} for all parameters. Give it to the constructor; "
+                "only lr, weight_decay and prox may differ between groups."
+            )
+
+
 def require_memory(numbers: int, like: Tensor, what: str, remedy: str) -> None:
     """Refuse, before allocating them, more numbers than the device of ``like`` can hold."""
     needed, available = numbers * like.element_size(), _available_bytes(like.device)

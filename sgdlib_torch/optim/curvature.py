@@ -45,6 +45,8 @@ class Hessians:
 
     #: Rows of coordinates that share what ``approximation`` returns, if it is not for them all.
     blocks: Tensor | None = None
+    #: What the next ``approximation`` would cost, in full gradients.
+    cost = 0.0
 
     def sample(self, w: Tensor, like_batch: bool = False) -> Product:
         """Products on a fresh sample; with ``like_batch``, on one of the size of a step's."""
@@ -64,15 +66,18 @@ class _FromLoss(Hessians):
     def sample(self, w: Tensor, like_batch: bool = False) -> Product:
         visit = self.visit
         visit.move(w)
-        with buffers_kept(visit.module), replicas.local_only(visit.wrapper):
+        params, model = visit.space.params, visit.wrapper or visit.module
+        alone = replicas.watch_for_wrapper(params, model, local=True)
+        with buffers_kept(visit.module), alone as found:
             loss = visit.call(self.hessian_loss)
-        if not isinstance(loss, Tensor) or set(visit.space.params).isdisjoint(leaves(loss)):
+        visit.keep_draws()  # Or a line search would rewind them, and every sample be the same.
+        if not isinstance(loss, Tensor) or set(params).isdisjoint(leaves(loss)):
             raise RuntimeError(
                 "hessian_loss must return a loss of this optimizer's parameters, without calling "
                 "backward. After copying an optimizer, set hessian_loss on the copy."
             )
-        product = autograd_product(loss, visit.space.params)
-        return lambda v: replicas.mean_over_ranks(product(v), visit.wrapper)
+        product = autograd_product(loss, params)
+        return lambda v: replicas.mean_over_ranks(product(v), found[0] if found else None)
 
 
 class _FromGradients(Hessians):

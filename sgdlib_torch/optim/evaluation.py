@@ -18,6 +18,34 @@ Closure = Callable[[], Any]
 CALLER_PARAMS: ContextVar[Sequence[Tensor]] = ContextVar("caller_params", default=())
 
 
+def leaving_gradient(full_closure: Closure) -> Closure:
+    """The closure, checked: without a gradient from it a method would stand still in silence."""
+
+    def checked() -> Any:
+        loss = full_closure()
+        if all(p.grad is None for p in CALLER_PARAMS.get()):
+            raise RuntimeError(
+                "full_closure left no gradient in this optimizer's parameters. It must call "
+                "backward on their loss. After copying an optimizer, set full_closure on the copy."
+            )
+        return loss
+
+    return checked
+
+
+def random_state(device: torch.device) -> tuple[Tensor, Tensor | None]:
+    """The state of torch's generators: the CPU's, and the device's if it has its own."""
+    if device.type in ("cpu", "meta"):
+        return torch.get_rng_state(), None
+    return torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)
+
+
+def set_random_state(state: tuple[Tensor, Tensor | None], device: torch.device) -> None:
+    torch.set_rng_state(state[0])
+    if state[1] is not None:
+        torch.get_device_module(device).set_rng_state(state[1], device)
+
+
 def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
     for target, source in zip(targets, sources, strict=True):
         target.copy_(source)
@@ -74,6 +102,11 @@ class Visit:
         finally:
             CALLER_PARAMS.reset(token)
             self._set_autocast(False)
+
+    def keep_draws(self) -> None:
+        """End the step with the generators as they are now, whatever is replayed meanwhile."""
+        state = random_state(self.start.device)
+        self.writes.append(lambda: set_random_state(state, self.start.device))
 
     def commit(self, w: Tensor) -> None:
         """Apply the step. Every write can be repeated, so an interrupt cannot leave half of it."""
@@ -183,12 +216,7 @@ class Batch:
 
     def _replay_draws(self) -> None:
         """Note the random generators' state the first time, and return to it later."""
-        device = self.visit.start.device
-        accelerator = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
         if self._draws is None:
-            on_device = None if accelerator is None else accelerator.get_rng_state(device)
-            self._draws = torch.get_rng_state(), on_device
-            return
-        torch.set_rng_state(self._draws[0])
-        if accelerator is not None:
-            accelerator.set_rng_state(self._draws[1], device)
+            self._draws = random_state(self.visit.start.device)
+        else:
+            set_random_state(self._draws, self.visit.start.device)

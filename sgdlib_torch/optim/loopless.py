@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .base import Memory, Optimizer, Params
 from .estimates import Snapshot
-from .evaluation import Batch, Closure
+from .evaluation import Batch, Closure, leaving_gradient
 from .space import Scalar
 
 
@@ -63,7 +63,7 @@ class LSVRG(Optimizer):
         if coin < self.probability:
             self.memory.update(next_anchor=candidate, waiting=self.full_closure is None)
             if self.full_closure is not None:
-                Snapshot(self).take(candidate, batch.other(self.full_closure))
+                Snapshot(self).take(candidate, batch.other(leaving_gradient(self.full_closure)))
 
 
 class Katyusha(LSVRG):

@@ -1,7 +1,7 @@
 """Keeping the ranks of a DistributedDataParallel model in agreement."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 import torch.distributed as dist
@@ -21,19 +21,28 @@ def wrapper_in(module: nn.Module | None) -> DistributedDataParallel | None:
 
 
 @contextmanager
-def watch_for_wrapper(params: Sequence[Tensor]) -> Iterator[list[DistributedDataParallel]]:
-    """Collect the DDP wrappers of ``params`` that run inside the block.
+def watch_for_wrapper(
+    params: Sequence[Tensor], module: nn.Module | None = None, *, local: bool = False
+) -> Iterator[list[DistributedDataParallel]]:
+    """Collect the DDP wrapper in ``module``, or else those of ``params`` that run in the block.
 
     A process group alone proves nothing: its ranks may each be solving a problem of their own.
+    With no ``params``, any wrapper counts. With ``local``, those found do not communicate.
     """
     found: list[DistributedDataParallel] = []
-    ours = set(params)
 
-    def note(module: nn.Module, _: object) -> None:
-        if isinstance(module, DistributedDataParallel) and not ours.isdisjoint(module.parameters()):
-            found.append(module)
+    def note(model: nn.Module, _: object = None) -> None:
+        if not isinstance(model, DistributedDataParallel) or model in found:
+            return
+        if not params or not set(params).isdisjoint(model.parameters()):
+            found.append(model)
+            stack.enter_context(local_only(model if local else None))
 
-    with nn.modules.module.register_module_forward_pre_hook(note):
+    with ExitStack() as stack:
+        if (named := wrapper_in(module)) is not None:
+            note(named)
+        elif has_peers():
+            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(note))
         yield found
 
 
