@@ -1,1 +1,52 @@
 """Stochastic solvers for regularized finite sums, as PyTorch optimizers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from . import data, optim, prox
+from .problems import (
+    LinearRegression,
+    LinearSVM,
+    LogisticRegression,
+    MatrixCompletion,
+    ModelProblem,
+    Problem,
+    Rosenbrock,
+    SoftmaxRegression,
+    SparsePCA,
+    SumQuadratic,
+)
+from .runner import Comparison, Result, compare, load, solve
+
+if TYPE_CHECKING:
+    from . import plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "LinearRegression",
+    "LinearSVM",
+    "LogisticRegression",
+    "MatrixCompletion",
+    "ModelProblem",
+    "Problem",
+    "Result",
+    "Rosenbrock",
+    "SoftmaxRegression",
+    "SparsePCA",
+    "SumQuadratic",
+    "compare",
+    "data",
+    "load",
+    "optim",
+    "plot",
+    "prox",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # On first use, since matplotlib is slow to import.
+        return import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

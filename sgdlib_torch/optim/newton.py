@@ -151,11 +151,11 @@ class SubsampledNewton(HessianOptimizer):
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         memory, space, g = self.memory, batch.visit.space, batch.grad(w)
-        history, blocks = LimitedBFGS(self), self.hessians(batch).blocks
-        if memory["factor"] is None or (
-            memory["slow"] and memory["age"] >= self.options["update_every"]
-        ):
+        history, source = LimitedBFGS(self), self.hessians(batch)
+        patience = max(self.options["update_every"], source.cost / 2)
+        if memory["factor"] is None or (memory["slow"] and memory["age"] >= patience):
             memory.update(history.init(w), factor=self._factor(w, batch), age=0, scale=1.0)
+        blocks = source.blocks if len(memory["factor"]) < len(w) else None
         metric = _Sampled(memory["factor"], blocks, history, memory["scale"])
         target = self.descend(w, g, metric) if space.smooth else _prox_newton(space, w, g, metric)
         w_next = search_line(batch, w, target, extend=space.smooth)
@@ -175,7 +175,7 @@ class SubsampledNewton(HessianOptimizer):
         if hessian.ndim == 1:
             diagonal = hessian + decay
             return torch.where(diagonal > 0, diagonal, 1.0).sqrt().to(w.dtype)
-        if source.blocks is not None and isinstance(decay, Tensor):
+        if source.blocks is not None and len(hessian) < len(w) and isinstance(decay, Tensor):
             decay = decay[source.blocks[0]]
         hessian.diagonal().add_(decay)
         return damped_cholesky(hessian).to(w.dtype)

@@ -1,0 +1,178 @@
+"""Three ways to hold an iterate under the step that every compiled stochastic method takes::
+
+    w <- soft((1 - lr l2) w - lr (mean + direct * delta), lr l1)
+    mean <- mean + lasting * delta
+
+Only ``delta``, a sum of the batch's rows, is sparse. ``Scaled`` and ``Lazy`` put the rest off, so
+that a step costs no more than the batch's non-zeros; ``Eager`` does it all at once.
+
+Each has a row for each class, and the same methods. A step reads ``margin``; adds ``gain(...)``
+times delta to ``pending`` and ``lasting`` times delta to ``mean``; then calls ``finish``.
+``settle`` brings ``w`` up to date.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import by_type, inline, unsigned
+from .rows import Rows, column, dot, span
+
+margin, gain, finish, settle = map(by_type, ["margin", "gain", "finish", "settle"])
+
+
+@inline
+def soft(x: float, threshold: float) -> float:
+    return x - max(-threshold, min(threshold, x))
+
+
+class Eager(NamedTuple):
+    """``pending`` is the part of this step's gradient estimate that ``mean`` does not keep."""
+
+    w: np.ndarray
+    mean: np.ndarray
+    pending: np.ndarray
+    l2: float
+    l1: float
+
+    def margin(self, rows: Rows, i: int, k: int, step: int) -> float:
+        return dot(rows, i, self.w, k)
+
+    def gain(self, lr: float, direct: float, lasting: float) -> float:
+        return direct - lasting
+
+    def finish(self, lr: float) -> None:
+        w, mean, pending = self.w, self.mean, self.pending
+        keep, threshold = 1 - lr * self.l2, lr * self.l1
+        for k in range(w.shape[0]):
+            for j in range(unsigned(w.shape[1])):
+                w[k, j] = soft(keep * w[k, j] - lr * (mean[k, j] + pending[k, j]), threshold)
+                pending[k, j] = 0.0
+
+    def settle(self, step: int) -> None:
+        pass
+
+
+class Scaled(NamedTuple):
+    """Without L1, and for any steps: the iterate is ``scale * (pending - drift * mean)``."""
+
+    w: np.ndarray
+    mean: np.ndarray
+    pending: np.ndarray
+    l2: float
+    clock: np.ndarray  # scale, drift
+
+    def margin(self, rows: Rows, i: int, k: int, step: int) -> float:
+        start, length = span(rows, i)
+        drift, total = self.clock[1], 0.0
+        for offset in range(length):
+            j = column(rows, start, offset)
+            total += rows.values[start + offset] * (self.pending[k, j] - drift * self.mean[k, j])
+        return self.clock[0] * total
+
+    def gain(self, lr: float, direct: float, lasting: float) -> float:
+        self.clock[0] *= 1 - lr * self.l2
+        stride = lr / self.clock[0]
+        self.clock[1] += stride
+        return lasting * self.clock[1] - direct * stride
+
+    def finish(self, lr: float) -> None:
+        if not 1e-150 < abs(self.clock[0]) < 1e150:
+            settle(self, 0)
+
+    def settle(self, step: int) -> None:
+        scale, drift = self.clock[0], self.clock[1]
+        for k in range(self.w.shape[0]):
+            for j in range(unsigned(self.w.shape[1])):
+                self.w[k, j] = scale * (self.pending[k, j] - drift * self.mean[k, j])
+                self.pending[k, j] = self.w[k, j]
+        self.clock[0], self.clock[1] = 1.0, 0.0
+
+
+class Lazy(NamedTuple):
+    """With L1 and a constant step: a weight catches up on the steps it missed when it is read.
+
+    ``pending`` is a weight's value at step ``stamp``, before the threshold, and ``w`` its value
+    a step earlier. ``series[k]`` is the sum of the first k powers of ``1 - lr l2``.
+    """
+
+    w: np.ndarray
+    mean: np.ndarray
+    pending: np.ndarray
+    stamp: np.ndarray
+    series: np.ndarray
+    lr: float
+    l2: float
+    l1: float
+
+    def margin(self, rows: Rows, i: int, k: int, step: int) -> float:
+        start, length = span(rows, i)
+        total = 0.0
+        for offset in range(length):
+            j = column(rows, start, offset)
+            if self.stamp[k, j] <= step:
+                w = self.w[k, j] = _caught_up(self, k, j, step)
+                self.pending[k, j] = w - self.lr * (self.l2 * w + self.mean[k, j])
+                self.stamp[k, j] = step + 1
+            total += rows.values[start + offset] * self.w[k, j]
+        return total
+
+    def gain(self, lr: float, direct: float, lasting: float) -> float:
+        return -lr * direct
+
+    def finish(self, lr: float) -> None:
+        pass
+
+    def settle(self, step: int) -> None:
+        for k in range(self.w.shape[0]):
+            for j in range(unsigned(self.w.shape[1])):
+                self.w[k, j] = _caught_up(self, k, j, step)
+
+
+@inline
+def _caught_up(lazy: Lazy, k: int, j: int, step: int) -> float:
+    """A weight after the missed steps. It moves one way only, so it crosses zero at most once."""
+    lr, l2, l1, mean = lazy.lr, lazy.l2, lazy.l1, lazy.mean[k, j]
+    w, missed = soft(lazy.pending[k, j], lr * l1), step - lazy.stamp[k, j]
+    while True:
+        # While w keeps its sign the steps are affine. From zero it leaves against the mean.
+        sign = math.copysign(1.0, w if w != 0 else -mean)
+        pull = lr * (l2 * w + mean + sign * l1)
+        end = w - lazy.series[unsigned(missed)] * pull
+        trapped = abs(mean) <= l1
+        if trapped | (not sign * end < 0):
+            return sign * max(sign * end, 0.0)
+        inside, outside = 0, missed
+        while outside - inside > 1:
+            middle = (inside + outside) // 2
+            if sign * (w - lazy.series[middle] * pull) < 0:
+                outside = middle
+            else:
+                inside = middle
+        w -= lazy.series[inside] * pull
+        w, missed = soft(w - lr * (l2 * w + mean), lr * l1), missed - outside
+
+
+Iterate = Eager | Scaled | Lazy
+
+
+def hold(
+    w: np.ndarray,
+    mean: np.ndarray,
+    l2: float,
+    l1: float,
+    lrs: np.ndarray,
+    sparse: bool,
+    eager: bool,
+) -> Iterate:
+    """The cheapest holder that is exact for these steps. It works on ``w`` and ``mean`` in place."""
+    low, high = float(lrs.min()), float(lrs.max())
+    if not eager and l1 == 0 and high * l2 < 1 - 1e-6:
+        return Scaled(w, mean, w.copy(), l2, np.array([1.0, 0.0]))
+    if not eager and sparse and low == high and high * l2 <= 1:
+        series = np.zeros(len(lrs) + 1)
+        np.cumsum((1 - high * l2) ** np.arange(len(lrs)), out=series[1:])
+        pending = w + np.sign(w) * (high * l1)
+        return Lazy(w, mean, pending, np.zeros(w.shape, np.int64), series, high, l2, l1)
+    return Eager(w, mean, np.zeros_like(w), l2, l1)

@@ -1,0 +1,183 @@
+"""Sums over samples. Each kernel reads its rows once, and adds to its outputs.
+
+``picks`` lists the samples, or is empty for all of them; a call covers the positions from
+``start`` to ``stop``. Weights have a row for each class, and the intercept apart.
+"""
+
+import numpy as np
+
+from .compiler import inline, kernel, unsigned
+from .losses import times_curvature, to_slopes
+from .rows import Rows, Samples, add_row, column, dot, expect_row, span, weight_of
+
+_BLOCK = 256
+
+
+@inline
+def _pick(rows: Rows, picks: np.ndarray, position: int, stop: int) -> int:
+    if position + 2 < stop:
+        expect_row(rows, picks[position + 2] if picks.size else position + 2)
+    return picks[position] if picks.size else position
+
+
+@inline
+def _margins(rows: Rows, i: int, w: np.ndarray, bias: np.ndarray, z: np.ndarray) -> None:
+    for k in range(len(z)):
+        z[k] = dot(rows, i, w, k) + bias[k]
+
+
+@inline
+def _spread(samples: Samples, i: int, u: np.ndarray, w: np.ndarray, bias: np.ndarray) -> None:
+    weight = weight_of(samples, i)
+    for k in range(len(u)):
+        if u[k] != 0:
+            add_row(samples.rows, i, weight * u[k], w, k)
+            bias[k] += weight * u[k]
+
+
+@kernel
+def loss_and_gradient(
+    samples: Samples,
+    picks: np.ndarray,
+    start: int,
+    stop: int,
+    w: np.ndarray,
+    bias: np.ndarray,
+    grad: np.ndarray,
+    bias_grad: np.ndarray,
+    slopes: np.ndarray,
+) -> float:
+    """The summed loss. ``slopes`` receives each position's unweighted derivatives."""
+    total = 0.0
+    for first in range(start, stop, _BLOCK):
+        block = 0.0  # Summed apart, to keep the digits that a line search compares.
+        for position in range(first, min(first + _BLOCK, stop)):
+            i, z = _pick(samples.rows, picks, position, stop), slopes[position]
+            _margins(samples.rows, i, w, bias, z)
+            block += weight_of(samples, i) * to_slopes(samples.loss, z, samples.targets[i], True)
+            _spread(samples, i, z, grad, bias_grad)
+        total += block
+    return total
+
+
+@kernel
+def hessian_product(
+    samples: Samples,
+    picks: np.ndarray,
+    start: int,
+    stop: int,
+    v: np.ndarray,
+    bias: np.ndarray,
+    out: np.ndarray,
+    bias_out: np.ndarray,
+    slopes: np.ndarray,
+    u: np.ndarray,
+) -> float:
+    """The summed Hessian times v, at the point that gave ``slopes``. ``u`` is scratch."""
+    for position in range(start, stop):
+        i = _pick(samples.rows, picks, position, stop)
+        _margins(samples.rows, i, v, bias, u)
+        times_curvature(samples.loss, slopes[position], samples.targets[i], u)
+        _spread(samples, i, u, out, bias_out)
+    return 0.0
+
+
+@kernel
+def moments(
+    rows: Rows, start: int, stop: int, centre: np.ndarray, norms: np.ndarray, sums: np.ndarray
+) -> None:
+    """Each row's squared norm; each column's sum and sum of squares about ``centre``."""
+    for i in range(start, stop):
+        first, length = span(rows, i)
+        norm = 0.0
+        for offset in range(length):
+            j, x = column(rows, first, offset), np.float64(rows.values[first + offset])
+            norm += x * x
+            x -= centre[j]
+            sums[0, j] += x
+            sums[1, j] += x * x
+        norms[i] = norm
+
+
+@kernel
+def weighted_squares(
+    rows: Rows, start: int, stop: int, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """The diagonal of ``X' diag(weights) X``."""
+    for i in range(start, stop):
+        first, length = span(rows, i)
+        for offset in range(length):
+            x = np.float64(rows.values[first + offset])
+            out[column(rows, first, offset)] += weights[i] * x * x
+
+
+@kernel
+def half_gram(
+    rows: Rows,
+    picks: np.ndarray,
+    start: int,
+    stop: int,
+    weights: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
+    kept_places: np.ndarray,
+    kept_values: np.ndarray,
+) -> None:
+    """``X' diag(weights) X`` with each pair of columns on one side of the diagonal only.
+
+    ``places`` gives each column's index in ``out``, or -1. Its last entry is the intercept's.
+    """
+    for position in range(start, stop):
+        first, length = span(rows, _pick(rows, picks, position, stop))
+        count = 0
+        for offset in range(length):
+            place = places[column(rows, first, offset)]
+            kept_places[count], kept_values[count] = place, rows.values[first + offset]
+            count += place >= 0
+        kept_places[count], kept_values[count] = places[-1], 1.0
+        count += places[-1] >= 0
+        for a in range(count):
+            line = out[unsigned(kept_places[a])]
+            scale = weights[position] * kept_values[a]
+            for b in range(unsigned(a + 1)):
+                line[unsigned(kept_places[b])] += scale * kept_values[b]
+
+
+@kernel
+def scaled_rows(
+    rows: Rows, picks: np.ndarray, start: int, stop: int, scales: np.ndarray, out: np.ndarray
+) -> None:
+    """Copy dense rows, each times its scale, in the type of ``out``; a spare column gets the scale."""
+    for position in range(start, stop):
+        first, length = span(rows, _pick(rows, picks, position, stop))
+        line, scale = out[position], scales[position]
+        line[-1] = scale
+        for offset in range(length):
+            line[offset] = scale * rows.values[first + offset]
+
+
+@kernel
+def first_bad_row(indices: np.ndarray, indptr: np.ndarray, width: int) -> tuple[int, bool]:
+    """The first row with an index out of range, or -1; and whether all rows are ascending."""
+    ascending = True
+    for i in range(len(indptr) - 1):
+        previous, outside = -1, False
+        for position in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            j = indices[position]
+            outside |= (j < 0) | (j >= width)
+            ascending &= j > previous
+            previous = j
+        if outside:
+            return i, False
+    return -1, ascending
+
+
+@kernel
+def has_repeats(indices: np.ndarray, indptr: np.ndarray, last_row: np.ndarray) -> bool:
+    """Whether a row names a column twice. ``last_row`` starts as -1 for each column."""
+    for i in range(len(indptr) - 1):
+        for position in range(indptr[i], indptr[i + 1]):
+            if last_row[indices[position]] == i:
+                return True
+            last_row[indices[position]] = i
+    return False

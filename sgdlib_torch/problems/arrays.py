@@ -1,0 +1,200 @@
+"""Taking in the user's arrays, in whatever form they come. They are never written to."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..optim.checks import require_memory
+from .matrix import DenseMatrix, Matrix, SparseMatrix, Survey
+
+
+def as_numpy(array: Any, name: str) -> np.ndarray:
+    if isinstance(array, Tensor):
+        array = array.detach().cpu().to_dense()
+        return (array.double() if array.dtype == torch.bfloat16 else array).numpy()
+    if hasattr(array, "toarray"):
+        return array.toarray()
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries. Fill them in, or drop their rows.")
+    try:
+        return np.asarray(array)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular. Give every row the same length.") from error
+
+
+def as_floats(array: Any, name: str) -> np.ndarray:
+    """A C-ordered array of float32, if that is what it was, or else of float64."""
+    values = as_numpy(array, name)
+    if values.dtype.kind in "biufO":
+        single = values.dtype.kind == "f" and values.dtype.itemsize == 4
+        try:
+            return np.require(values, np.float32 if single else np.float64, ["C", "A"])
+        except (TypeError, ValueError):
+            pass
+    kinds = getattr(array, "dtypes", None)
+    text = (
+        [c for c, kind in kinds.items() if kind.kind not in "biuf"]
+        if hasattr(kinds, "items")
+        else []
+    )  # type: ignore[union-attr]
+    what = (
+        f"the columns {text} do not"
+        if text
+        else f"it has missing values or the type {values.dtype}"
+    )
+    raise ValueError(f"{name} must hold real numbers, but {what}. Encode, fill or drop them.")
+
+
+def finite_vector(array: Any, name: str) -> np.ndarray:
+    values = as_floats(array, name).astype(np.float64)
+    if values.ndim == 2 and 1 in values.shape:
+        values = values.reshape(-1)
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be a vector, not an array of shape {values.shape}.")
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
+        raise ValueError(_not_finite(name, values[bad[0]], f"position {bad[0]}"))
+    return values
+
+
+def _not_finite(name: str, value: float, where: str) -> str:
+    what = "NaN" if np.isnan(value) else "an infinite value"
+    return f"{name} has {what} at {where}. Every value must be finite: replace it or drop its row."
+
+
+def _shared(array: np.ndarray) -> Tensor:
+    with warnings.catch_warnings():  # torch warns of a read-only array, which we only read.
+        warnings.simplefilter("ignore", UserWarning)
+        return torch.from_numpy(np.asarray(array))
+
+
+def as_matrix(x: Any, name: str) -> tuple[Matrix, Survey]:
+    """A checked matrix with rows for samples, on x's own device. It shares x's memory if it can."""
+    if hasattr(x, "sparse") and hasattr(x, "columns"):  # A pandas frame of sparse columns.
+        x = x.sparse.to_coo() if all(kind.fill_value == 0 for kind in x.dtypes) else x
+    sparse = x.layout != torch.strided if isinstance(x, Tensor) else hasattr(x, "tocsr")
+    values = x if sparse else as_floats(x, name)
+    if len(values.shape) != 2:
+        raise ValueError(
+            f"{name} must be a matrix with a row for each sample, not of shape "
+            f"{tuple(values.shape)}. For a single feature, pass {name}.reshape(-1, 1)."
+        )
+    if 0 in values.shape:
+        raise ValueError(
+            f"{name} is empty: its shape is {tuple(values.shape)}. It needs a sample and a feature."
+        )
+    matrix: Matrix = _as_sparse(x, name) if sparse else DenseMatrix(_shared(values))
+    survey = Survey.of(matrix)
+    if not np.isfinite(survey.row_squares).all():
+        i = int(np.flatnonzero(~np.isfinite(survey.row_squares))[0])
+        row = matrix.take(slice(i, i + 1)).dense()[0].numpy()
+        bad = np.flatnonzero(~np.isfinite(row))
+        if len(bad):
+            raise ValueError(_not_finite(name, row[bad[0]], f"row {i}, column {bad[0]}"))
+        raise ValueError(f"Row {i} of {name} is so large that its square overflows. Rescale it.")
+    if isinstance(x, Tensor) and not x.is_cpu:
+        matrix = matrix.map(lambda tensor: tensor.to(x.device))
+    return matrix, survey
+
+
+def _as_sparse(x: Any, name: str) -> SparseMatrix:
+    """CSR from any sparse format. Nothing converts it until its indices have been checked."""
+    n, d = map(int, x.shape)
+    like = torch.empty(0, dtype=torch.float64)
+    require_memory(8 * (n + d), like, f"{name}, of shape {(n, d)},", "Renumber its columns.")
+    if isinstance(x, Tensor):
+        x = x.detach().cpu()
+        if x.dense_dim() or x.layout in (torch.sparse_bsr, torch.sparse_bsc):
+            raise ValueError(f"{name} has blocks or dense axes. Convert it with to_sparse_csr().")
+        if x.layout == torch.sparse_coo:
+            return _from_triplets(*x._indices().numpy(), x._values(), (n, d), name)
+        by_row = x.layout == torch.sparse_csr
+        indptr = (x.crow_indices() if by_row else x.ccol_indices()).numpy()
+        indices, values = (x.col_indices() if by_row else x.row_indices()).numpy(), x.values()
+    elif x.format in ("csr", "csc"):
+        by_row, indptr, indices, values = x.format == "csr", x.indptr, x.indices, x.data
+    else:
+        x = x.tocoo()
+        return _from_triplets(x.row, x.col, x.data, (n, d), name)
+
+    offsets = np.array(indptr, dtype=np.int64)
+    if (
+        offsets.shape != ((n if by_row else d) + 1,)
+        or offsets[0] != 0
+        or (offsets[1:] < offsets[:-1]).any()
+        or offsets[-1] > min(len(indices), len(values))
+    ):
+        raise ValueError(
+            f"{name} is a broken sparse matrix: its index pointers (indptr) must rise from 0 to "
+            "the number of entries. Build it again."
+        )
+    indices, values = indices[: offsets[-1]], values[: offsets[-1]]
+    if by_row and _is_canonical(indices := _as_indices(indices), offsets, d, name):
+        return _assembled(as_floats(values, name), indices, offsets, d)
+    lines = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    rows, columns = (lines, indices) if by_row else (indices, lines)
+    return _from_triplets(rows, columns, values, (n, d), name)
+
+
+def _as_indices(indices: np.ndarray) -> np.ndarray:
+    return np.require(indices, np.int32 if indices.dtype == np.int32 else np.int64, ["C", "A"])
+
+
+def _assembled(
+    values: np.ndarray, indices: np.ndarray, offsets: np.ndarray, d: int
+) -> SparseMatrix:
+    return SparseMatrix(_shared(values), _shared(indices), _shared(offsets), offsets, d)
+
+
+def _out_of_range(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is a broken sparse matrix: it has an index out of range. Count rows and columns "
+        "from 0, and give it a shape that holds them all."
+    )
+
+
+def _is_canonical(indices: np.ndarray, offsets: np.ndarray, width: int, name: str) -> bool:
+    """Whether no row names a column twice. The order within a row does not matter."""
+    from ..kernels.passes import first_bad_row, has_repeats
+
+    indices = _shared(indices).numpy()  # Writable to numba's eye, which saves a compilation.
+    bad_row, ascending = first_bad_row(indices, offsets, width)
+    if bad_row >= 0:
+        raise _out_of_range(name)
+    return bool(ascending or not has_repeats(indices, offsets, np.full(width, -1)))
+
+
+def _from_triplets(
+    rows: np.ndarray, columns: np.ndarray, values: Any, shape: tuple[int, int], name: str
+) -> SparseMatrix:
+    """CSR from entries in any order. Repeated ones add up, as they do in SciPy and torch."""
+    (n, d), values = shape, as_floats(values, name)
+    if not len(rows) == len(columns) == len(values):
+        raise ValueError(f"{name} is a broken sparse matrix: its arrays differ in length.")
+    if len(rows) and (min(rows.min(), columns.min()) < 0 or rows.max() >= n or columns.max() >= d):
+        raise _out_of_range(name)
+    keys, order = torch.from_numpy(rows.astype(np.int64) * d + columns).sort(stable=True)
+    unique, group = keys.unique_consecutive(return_inverse=True)
+    sorted_values = _shared(values)[order]
+    summed = sorted_values.new_zeros(len(unique)).index_add_(0, group, sorted_values)
+    offsets = np.searchsorted(unique.numpy(), np.arange(n + 1) * d).astype(np.int64)
+    indices = (unique % d).to(torch.int32 if d < 2**31 else torch.int64)
+    return _assembled(summed.numpy(), indices.numpy(), offsets, d)
+
+
+def check_length(count: int, name: str, shape: tuple[int, int], matrix_name: str) -> None:
+    if count == shape[0]:
+        return
+    remedy = "Give one for each row."
+    if count == shape[1]:
+        remedy = (
+            f"It seems to be features by samples, as in SGDLibrary. Here rows are samples, so "
+            f"transpose it: {matrix_name}.T."
+        )
+    raise ValueError(
+        f"The lengths do not match: {name} has {count} values, but {matrix_name} has "
+        f"{shape[0]} rows. {remedy}"
+    )

@@ -1,0 +1,215 @@
+"""The base class of every problem, and the functions of Kasai's paper."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import prox as operators
+from ..optim.checks import NON_NEGATIVE, check, require_memory
+from ..optim.space import flatten, unflatten
+from .arrays import as_floats, as_numpy
+from .oracle import Oracle, Picks
+
+
+class Problem(nn.Module):
+    """``f(w) = mean loss + l2/2 |w|^2 + regularizer(w)``, where w is the module's parameters.
+
+    A subclass gives ``samples`` and writes ``loss``. Autograd supplies the rest.
+
+    >>> class Mean(Problem):
+    ...     def __init__(self, x):
+    ...         super().__init__(len(x))
+    ...         self.x, self.w = x, nn.Parameter(torch.zeros(1))
+    ...     def loss(self, indices):
+    ...         return (self.w - self.x[indices]).square().mean() / 2
+    >>> Mean(torch.tensor([1.0, 3.0])).full_grad([0.0])
+    tensor([-2.])
+
+    Keep data in plain attributes, not in buffers; ``.to`` moves those that are tensors. The methods
+    that take ``w``, a flat vector of the trainable parameters in order, leave the module unchanged.
+    """
+
+    samples: int
+    #: Whether every local minimum is global. If so, ``compare`` finds the optimal cost itself.
+    convex = False
+    #: The most samples that a full pass evaluates at once.
+    chunk_size = 4096
+
+    def __init__(
+        self,
+        samples: int | None = None,
+        *,
+        l2: float | None = None,
+        l1: float | None = None,
+        regularizer: Any = None,
+    ) -> None:
+        super().__init__()
+        if samples is not None:
+            self.samples = samples
+        check("l2", l2 or 0, NON_NEGATIVE)
+        check("l1", l1 or 0, NON_NEGATIVE)
+        if regularizer is not None:
+            if l1:
+                raise ValueError("l1 and regularizer cannot be combined. Give one of them.")
+            if not (callable(regularizer) and hasattr(regularizer, "value")):
+                raise ValueError(
+                    "regularizer must be callable as (tensor, step) and have value(tensor), like "
+                    f"the classes in sgdlib_torch.prox; {regularizer!r} does not."
+                )
+        self.l2 = float(l2 or 0)
+        self.regularizer = operators.L1(l1) if l1 else regularizer
+
+    def loss(self, indices: Tensor) -> Tensor:
+        """The mean data loss of the samples ``indices``, a CPU tensor, at the module's parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define loss(indices).")
+
+    def penalized(self) -> list[nn.Parameter]:
+        """The parameters that the regularizers apply to."""
+        return self._trainable()
+
+    def test_metrics(self, w: Any) -> dict[str, Tensor]:
+        """The columns that the runner adds to each record, such as ``test_accuracy``."""
+        return {}
+
+    def forward(self, indices: Any = None) -> Tensor:
+        """The smooth objective on some samples, by default on all."""
+        picks = self._picks(indices)
+        loss = self.loss(torch.arange(self.samples) if picks is None else torch.from_numpy(picks))
+        if not self.l2:
+            return loss
+        return loss + self.l2 / 2 * sum(p.square().sum() for p in self.penalized())
+
+    @property
+    def dim(self) -> int:
+        return sum(p.numel() for p in self._trainable())
+
+    @property
+    def l1(self) -> float:
+        return self.regularizer.weight if type(self.regularizer) is operators.L1 else 0.0
+
+    def cost(self, w: Any) -> Tensor:
+        """The whole objective."""
+        w, oracle = self._vector(w), self._oracle()
+        smooth = oracle.evaluate(w, None).loss + w.dot(oracle.decay * w) / 2
+        return (smooth + self._nonsmooth(w)).to(w.dtype)
+
+    def reg(self, w: Any) -> Tensor:
+        """The regularizers' part of the cost."""
+        w = self._vector(w)
+        return self._ridge(w) + self._nonsmooth(w)
+
+    def grad(self, w: Any, indices: Any = None) -> Tensor:
+        """The gradient of the smooth terms on some samples."""
+        w, oracle = self._vector(w), self._oracle()
+        return oracle.evaluate(w, self._picks(indices)).grad + oracle.decay * w
+
+    def full_grad(self, w: Any) -> Tensor:
+        return self.grad(w)
+
+    def hess_vec(self, w: Any, v: Any, indices: Any = None) -> Tensor:
+        """The Hessian of the smooth terms on some samples, times v."""
+        v, oracle = self._vector(v, "v"), self._oracle()
+        return oracle.hessian(self._vector(w), self._picks(indices))(v) + oracle.decay * v
+
+    def hess(self, w: Any, indices: Any = None) -> Tensor:
+        w, oracle = self._vector(w), self._oracle()
+        require_memory(4 * len(w) ** 2, w, "The Hessian", "Use hess_vec, which never forms it.")
+        eye = torch.eye(len(w), dtype=w.dtype, device=w.device)
+        return oracle.hessian(w, self._picks(indices))(eye) + oracle.decay * eye
+
+    def full_hess(self, w: Any) -> Tensor:
+        return self.hess(w)
+
+    def prox(self, w: Any, step: float) -> Tensor:
+        """The prox of the non-smooth regularizer; a copy of w if there is none."""
+        w = self._vector(w).clone()
+        if self.regularizer is not None:
+            for piece in self._pieces(w):
+                piece.copy_(self.regularizer(piece, step))
+        return w
+
+    def calc_solution(self, max_iter: int = 1000) -> Tensor:
+        """The minimiser, to high accuracy. Warns if ``max_iter`` iterations do not reach it."""
+        from ..runner.single import find_optimum
+
+        result = find_optimum(self, max_epoch=max_iter)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        if result.status != "converged":
+            warnings.warn(
+                f"calc_solution did not converge in {max_iter} iterations. Raise max_iter; or add "
+                "a regularizer, if the problem has no minimum.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return result.w
+
+    def _trainable(self) -> list[nn.Parameter]:
+        return [p for p in self.parameters() if p.requires_grad]
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(Problem, name) or name in vars(self)
+
+    def _oracle(self) -> Oracle:
+        return Oracle(self)
+
+    def _current(self) -> Tensor:
+        params = self._trainable()
+        if not params:
+            raise ValueError(
+                f"{type(self).__name__} has nothing to train. Give it an nn.Parameter."
+            )
+        return flatten([p.detach() for p in params])
+
+    def _vector(self, w: Any, name: str = "w") -> Tensor:
+        if not isinstance(w, Tensor):
+            w = torch.from_numpy(as_floats(w, name).copy())
+        if w.numel() != self.dim:
+            raise ValueError(
+                f"{name} has {w.numel()} numbers, but the problem has {self.dim} parameters. Give "
+                "a flat vector of them all, with any intercept last."
+            )
+        return w.detach().reshape(-1).to(self._current())
+
+    def _pieces(self, w: Tensor) -> list[Tensor]:
+        """Views of the penalized parts of w."""
+        params, penalized = self._trainable(), set(self.penalized())
+        return [x for x, p in zip(unflatten(w, params), params, strict=True) if p in penalized]
+
+    def _ridge(self, w: Tensor) -> Tensor:
+        return self.l2 / 2 * sum((x.square().sum() for x in self._pieces(w)), w.new_zeros(()))
+
+    def _test_samples(self) -> int:
+        """The weight of this shard's test metrics among those of all ranks."""
+        return 1
+
+    def _nonsmooth(self, w: Tensor) -> Tensor:
+        if self.regularizer is None:
+            return w.new_zeros(())
+        return sum((self.regularizer.value(x) for x in self._pieces(w)), w.new_zeros(()))
+
+    def _picks(self, indices: Any) -> Picks:
+        """Checked indices, from integers, a slice or a mask."""
+        if indices is None:
+            return None
+        n = self.samples
+        if isinstance(indices, slice):
+            indices = range(n)[indices]
+        picks = as_numpy(indices, "indices").reshape(-1)
+        if picks.dtype == bool and len(picks) == n:
+            picks = np.flatnonzero(picks)
+        if not len(picks) or picks.dtype.kind not in "iu":
+            raise ValueError("indices must be one or more whole numbers, or a mask of the samples.")
+        if int(picks.min()) < -n or int(picks.max()) >= n:
+            raise IndexError(f"An index is out of range: the samples are numbered 0 to {n - 1}.")
+        return picks.astype(np.int64) % n
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Problem":
+        """Let ``.to`` and its kin move the data along with the parameters."""
+        for name, value in list(vars(self).items()):
+            if isinstance(value, Tensor):
+                setattr(self, name, fn(value))
+        return super()._apply(fn, recurse)

@@ -1,0 +1,195 @@
+"""The Hessian of a linear problem as a matrix, on all samples or on an importance sample."""
+
+from itertools import combinations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import passes
+from ..kernels.compiler import in_threads
+from .closed_form import ClosedForm
+from .matrix import DenseMatrix, take
+from .oracle import stretches
+
+#: The numbers in a chunk of dense rows.
+_CHUNK = 2**21
+
+
+class Grams:
+    """Builds ``X' diag(c) X`` and what is made of it. An intercept is a last column of ones.
+
+    ``columns`` restricts it to some features. With ``single``, dense products are in float32,
+    which is twice as fast and enough for a matrix that only sets the direction.
+    """
+
+    def __init__(
+        self, oracle: ClosedForm, columns: np.ndarray | None = None, single: bool = False
+    ) -> None:
+        self.oracle, self.x, self.columns = oracle, oracle.x, columns
+        self.intercept = oracle.problem.intercept
+        self.features = self.x.shape[1] if columns is None else len(columns)
+        self.width = self.features + self.intercept
+        self.sparse = oracle.on_cpu and not isinstance(self.x, DenseMatrix)
+        self.dtype = torch.float32 if single and not self.sparse else torch.float64
+
+    @property
+    def coordinates(self) -> Tensor:
+        """For each class, where in the flat vector its columns lie."""
+        classes, d = self.oracle.classes, self.x.shape[1]
+        columns = np.arange(d) if self.columns is None else self.columns
+        k = np.arange(classes)[:, None]
+        places = np.hstack([k * d + columns, *([classes * d + k] if self.intercept else [])])
+        return torch.from_numpy(places).to(self.x.values.device)
+
+    def compile(self) -> None:
+        """Compile the kernels by running them over no samples."""
+        rows, none, nothing = self.x.rows, np.empty(0, np.int64), np.empty(0)
+        passes.weighted_squares(rows, 0, 0, nothing, nothing)
+        if self.sparse:
+            passes.half_gram(rows, none, 0, 0, nothing, none, np.empty((0, 0)), none, nothing)
+        else:
+            for dtype in np.float32, np.float64:
+                passes.scaled_rows(rows, none, 0, 0, nothing, np.empty((0, 0), dtype))
+
+    def curvatures(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's share of the mean, and the loss's ``curvature`` there."""
+        problem = self.oracle.problem
+        shares = slopes.new_full((len(slopes),), 1 / len(slopes))
+        if problem._weights is not None:
+            shares *= problem._weights[:, 0]
+        return shares, self.oracle.loss.curvature(slopes, problem._targets)
+
+    def mean_curvature(self, slopes: Tensor) -> Tensor:
+        """One number for each sample: for softmax, the mean eigenvalue of its K - 1."""
+        shares, c = self.curvatures(slopes)
+        if self.oracle.classes == 1:
+            return shares * c[:, 0]
+        return shares * (c * (1 - c)).sum(1).clamp(min=0) / (self.oracle.classes - 1)
+
+    def sample(
+        self, weights: Tensor, count: int, generator: np.random.Generator
+    ) -> tuple[np.ndarray, Tensor]:
+        """About ``count`` rows, each as likely as its term is large; and the factors that unbias."""
+        sizes = weights.cpu().numpy() * (self.oracle.problem._survey.row_squares + self.intercept)
+        if np.count_nonzero(sizes) <= count:
+            picks = np.flatnonzero(sizes)
+            return picks, weights.new_ones(len(picks))
+        # Systematic sampling: evenly spaced marks on the line of the sizes laid end to end.
+        ends = np.cumsum(sizes)
+        spacing = ends[-1] / count
+        picks = np.flatnonzero(np.diff(np.floor(ends / spacing + generator.random()), prepend=0))
+        picks = picks[sizes[picks] > 0]
+        return picks, torch.from_numpy(np.maximum(spacing / sizes[picks], 1)).to(weights)
+
+    def gram(self, picks: np.ndarray, weights: Tensor) -> Tensor:
+        """The sum over ``picks`` of ``weight x x'``, for weights of 0 or more."""
+        if not len(picks):
+            return weights.new_zeros(self.width, self.width, dtype=self.dtype)
+        return (
+            self._sparse_gram(picks, weights) if self.sparse else self._dense_gram(picks, weights)
+        )
+
+    def _sparse_gram(self, picks: np.ndarray, weights: Tensor) -> Tensor:
+        places = np.full(self.x.shape[1] + 1, -1)
+        places[slice(-1) if self.columns is None else self.columns] = np.arange(self.features)
+        places[-1] = self.features if self.intercept else -1
+        factors = weights.double().contiguous().numpy()
+
+        def work(start: int, stop: int) -> np.ndarray:
+            half = np.zeros((self.width, self.width))
+            scratch = np.empty(self.width + 9, np.int64), np.empty(self.width + 9)
+            passes.half_gram(self.x.rows, picks, start, stop, factors, places, half, *scratch)
+            return half
+
+        half, *others = in_threads(work, self.x.cuts(len(picks), self.x.entries_a_row / 4))
+        for other in others:
+            half += other
+        full = half + half.T
+        np.fill_diagonal(full, half.diagonal())
+        return torch.from_numpy(full)
+
+    def _dense_gram(self, picks: np.ndarray, weights: Tensor) -> Tensor:
+        total = weights.new_zeros(self.width, self.width, dtype=self.dtype)
+        # torch has no symmetric product, so the blocks on and below the diagonal are done singly.
+        bands = stretches(self.width, max(128, self.width // 8))
+        roots = weights.double().sqrt()
+        for start, stop in stretches(len(picks), max(256, _CHUNK // self.x.shape[1])):
+            rows = self._scaled_rows(picks[start:stop], roots[start:stop])
+            for low, high in bands:
+                total[low:high, :high].addmm_(rows[:, low:high].T, rows[:, :high])
+        for low, high in bands[1:]:
+            total[:low, low:high] = total[low:high, :low].T
+        return total
+
+    def _scaled_rows(self, picks: np.ndarray, scales: Tensor) -> Tensor:
+        if self.oracle.on_cpu and self.columns is None:
+            out = torch.empty(len(picks), self.width, dtype=self.dtype)
+            passes.scaled_rows(self.x.rows, picks, 0, len(picks), scales.numpy(), out.numpy())
+            return out
+        rows = self.x.take(picks).dense()
+        if self.columns is not None:
+            rows = take(rows.T, self.columns).T
+        if self.intercept:
+            rows = torch.cat([rows, rows.new_ones(len(rows), 1)], 1)
+        return (rows * scales[:, None]).to(self.dtype)
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """The diagonal of the Gram matrix of all samples and all columns."""
+        n, d = self.x.shape
+        if self.oracle.on_cpu:
+            factors = weights.double().contiguous().numpy()
+
+            def work(start: int, stop: int) -> np.ndarray:
+                out = np.zeros(d)
+                passes.weighted_squares(self.x.rows, start, stop, factors, out)
+                return out
+
+            squares = torch.from_numpy(np.sum(in_threads(work, self.x.cuts(n)), axis=0))
+        else:
+            squares = weights.new_zeros(d)
+            for start, stop in stretches(n, self.oracle.problem.chunk_size):
+                rows = self.x.take(slice(start, stop)).map(torch.square)
+                squares += rows.transposed_times(weights[start:stop, None])[0]
+        return torch.cat([squares, weights.sum()[None]]) if self.intercept else squares
+
+    def shared_block(self, slopes: Tensor, count: int, generator: np.random.Generator) -> Tensor:
+        """The Hessian of a problem with one margin; for softmax, a block that stands for each class."""
+        weights = self.mean_curvature(slopes)
+        picks, factors = self.sample(weights, count, generator)
+        block = self.gram(picks, take(weights, picks) * factors)
+        if len(picks) and factors.max() > 1:
+            self._cover_rare_columns(block, weights)
+        return block
+
+    def _cover_rare_columns(self, block: Tensor, weights: Tensor) -> None:
+        """A column that the sample all but missed would get a huge step. Give it its true diagonal."""
+        squares = self.oracle.problem._survey.column_squares
+        chosen = slice(self.features) if self.columns is None else self.columns
+        found = block.diagonal()[: self.features]
+        if (found.cpu().numpy() < 0.1 * float(weights.sum()) * squares[chosen]).any():
+            found.copy_(torch.maximum(found, self.diagonal(weights)[chosen].to(found)))
+
+    def hessian(self, slopes: Tensor, count: int, generator: np.random.Generator) -> Tensor:
+        """The whole Hessian, in the order of ``coordinates``, class after class."""
+        classes, width = self.oracle.classes, self.width
+        if classes == 1:
+            return self.shared_block(slopes, count, generator)
+        weights = self.mean_curvature(slopes)
+        picks, factors = self.sample(weights, count, generator)
+        shares, p = (take(tensor, picks) for tensor in self.curvatures(slopes))
+        total = slopes.new_zeros(classes, width, classes, width, dtype=self.dtype)
+        # diag(p) - p p' is the sum over pairs of p_k p_l (e_k - e_l)(e_k - e_l)'.
+        for k, other in combinations(range(classes), 2):
+            block = self.gram(picks, shares * factors * p[:, k] * p[:, other])
+            total[k, :, k] += block
+            total[other, :, other] += block
+            total[k, :, other] = total[other, :, k] = -block
+        if len(picks) and factors.max() > 1:
+            for k in range(classes):
+                self._cover_rare_columns(total[k, :, k], weights * (1 - 1 / classes))
+        if (
+            self.intercept
+        ):  # A shift of all intercepts changes nothing; this keeps it from drifting.
+            total[:, -1, :, -1] += weights.sum() / classes
+        return total.reshape(classes * width, classes * width)

@@ -1,0 +1,75 @@
+"""Class labels: from the user's own to indices."""
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import as_numpy
+
+
+def as_labels(y: Any, name: str) -> np.ndarray:
+    """A vector of numbers, booleans or strings. One-hot rows give their column's index."""
+    # NumPy would turn a list's NaN among strings into the text "nan".
+    labels = np.array(y, dtype=object) if isinstance(y, list | tuple) else as_numpy(y, name)
+    if labels.dtype.kind in "OT":
+        labels = _typed(labels, name)
+    if labels.dtype.kind not in "biufUS":
+        raise ValueError(f"{name} has the type {labels.dtype}. Use numbers, booleans or strings.")
+    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+        raise ValueError(f"{name} has NaN or infinite labels. Drop those samples.")
+    if labels.ndim == 2 and 1 not in labels.shape:
+        if not _is_one_hot(labels):
+            raise ValueError(
+                f"{name} has the shape {labels.shape}, but its rows are not one-hot. Give one label "
+                "for each sample, and transpose a matrix of classes by samples."
+            )
+        return labels.argmax(1)
+    if labels.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must hold one label for each sample; its shape is {labels.shape}."
+        )
+    return labels.reshape(-1).copy()
+
+
+def sample_labels(y: Any, name: str, samples: int) -> np.ndarray:
+    """``as_labels``, which alone would read a single sample's one-hot row as a row of labels."""
+    labels = as_labels(y, name)
+    if samples == 1 < len(labels) and np.ndim(y) == 2 and _is_one_hot(labels[None]):
+        return labels[None].argmax(1)
+    return labels
+
+
+def _is_one_hot(rows: np.ndarray) -> bool:
+    if rows.dtype.kind not in "biuf":
+        return False
+    return bool(((rows == 0) | (rows == 1)).all() and (rows.sum(1) == 1).all())
+
+
+def _typed(labels: np.ndarray, name: str) -> np.ndarray:
+    items = labels.reshape(-1).tolist()
+    texts = sum(isinstance(item, str | bytes) for item in items)
+    typed = as_numpy(labels.tolist(), name)
+    if 0 < texts < len(items) or typed.dtype.kind == "O":
+        raise ValueError(
+            f"{name} has missing labels (None or NaN), or mixes text with numbers. Drop those "
+            "samples, or give all labels one type."
+        )
+    return typed
+
+
+def shown(labels: np.ndarray) -> str:
+    return ", ".join(map(repr, labels[:6].tolist())) + (", ..." if len(labels) > 6 else "")
+
+
+def class_indices(labels: np.ndarray, classes: np.ndarray, name: str) -> np.ndarray:
+    """Each label's index among the sorted classes."""
+    unseen = labels
+    if (labels.dtype.kind in "US") == (classes.dtype.kind in "US"):
+        indices = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+        unseen = labels[classes[indices] != labels]
+        if not len(unseen):
+            return indices
+    raise ValueError(
+        f"{name} has labels unseen in y_train: {shown(np.unique(unseen))}. The training labels "
+        f"are {shown(classes)}. Use the same labels in both, or drop those samples."
+    )

@@ -1,0 +1,140 @@
+"""Any ``nn.Module`` and data set as a problem."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+from ..optim.batches import fetch
+from ..optim.checks import COUNT, check
+from .base import Problem
+from .oracle import stretches
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode for the block; then each submodule gets its own mode back."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+class ModelProblem(Problem):
+    """The mean of ``loss_fn(model(x), y)`` over a data set of pairs ``(x, y)``.
+
+    Solvers run the model in the mode that it is in. Statistics are taken in evaluation mode.
+
+    Args:
+        loss_fn: Returns the mean loss of a batch.
+        dataset: A map-style data set, or a tuple of tensors. An item's last element is the target
+            and the others are the model's inputs. Tensors and a ``TensorDataset`` move with ``.to``
+            and are indexed on the device; any other data set is copied there batch by batch.
+        test_dataset: Adds ``test_loss`` to the history, and ``test_accuracy`` for class targets.
+        chunk_size: The most samples that a full pass evaluates at once.
+        convex: Say so if it is, and ``compare`` will find the optimal cost.
+
+    ``l2``, ``l1`` and ``regularizer`` apply to every trainable parameter, and default to none.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss_fn: Callable[[Any, Any], Tensor],
+        dataset: Any,
+        test_dataset: Any = None,
+        *,
+        l2: float | None = None,
+        l1: float | None = None,
+        regularizer: Any = None,
+        chunk_size: int = 256,
+        convex: bool = False,
+    ) -> None:
+        super().__init__(l2=l2, l1=l1, regularizer=regularizer)
+        check("chunk_size", chunk_size, COUNT)
+        self.model, self.loss_fn = model, loss_fn
+        self.dataset = _as_dataset(dataset, "dataset")
+        self.test_dataset = (
+            None if test_dataset is None else _as_dataset(test_dataset, "test_dataset")
+        )
+        self.samples, self.chunk_size, self.convex = len(self.dataset), chunk_size, convex
+
+    def _outputs(self, dataset: Any, indices: Tensor) -> tuple[Any, Any]:
+        batch = fetch(dataset, indices)
+        if not isinstance(batch, list | tuple) or len(batch) < 2:
+            raise ValueError(
+                "ModelProblem needs items of the form (input, target). For another form, subclass "
+                "Problem and write loss(indices)."
+            )
+        device = next(self.model.parameters()).device
+        *inputs, target = _mapped(batch, lambda tensor: tensor.to(device, non_blocking=True))
+        return self.model(*inputs), target
+
+    def loss(self, indices: Tensor) -> Tensor:
+        return self.loss_fn(*self._outputs(self.dataset, torch.as_tensor(indices)))
+
+    def test_metrics(self, w: Any) -> dict[str, Tensor]:
+        if self.test_dataset is None:
+            return {}
+        n, sums = len(self.test_dataset), dict[str, Any]()
+        with self._oracle().at(self._vector(w)), evaluating(self), torch.no_grad():
+            for start, stop in stretches(n, self.chunk_size):
+                output, target = self._outputs(self.test_dataset, torch.arange(start, stop))
+                means = {"test_loss": self.loss_fn(output, target)}
+                if _are_classes(output, target):
+                    means["test_accuracy"] = (output.argmax(1) == target).double().mean()
+                for name, mean in means.items():
+                    sums[name] = sums.get(name, 0.0) + mean.double() * (stop - start)
+        return {name: total / n for name, total in sums.items()}
+
+    def prediction(self, w: Any, x: Tensor | None = None) -> Tensor:
+        """The model's outputs in evaluation mode for x, by default for the test set."""
+        if x is None and self.test_dataset is None:
+            raise ValueError("The problem has no test set. Pass the inputs: prediction(w, x).")
+        dataset: Any = self.test_dataset if x is None else TensorDataset(x, x)
+        chunks = (torch.arange(*chunk) for chunk in stretches(len(dataset), self.chunk_size))
+        with self._oracle().at(self._vector(w)), evaluating(self), torch.no_grad():
+            return torch.cat([self._outputs(dataset, indices)[0] for indices in chunks])
+
+    def _test_samples(self) -> int:
+        return 0 if self.test_dataset is None else len(self.test_dataset)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Problem":
+        for name in "dataset", "test_dataset":
+            if type(getattr(self, name)) is TensorDataset:
+                setattr(self, name, TensorDataset(*map(fn, getattr(self, name).tensors)))
+        return super()._apply(fn, recurse)
+
+
+def _as_dataset(dataset: Any, name: str) -> Any:
+    if isinstance(dataset, tuple) and all(isinstance(part, Tensor) for part in dataset):
+        if len({len(part) for part in dataset}) > 1:
+            raise ValueError(f"The tensors of {name} differ in length. Give each a row a sample.")
+        dataset = TensorDataset(*dataset)
+    if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
+        raise ValueError(
+            f"{name} must have a length and items. For a DataLoader, pass its .dataset."
+        )
+    if not len(dataset):
+        raise ValueError(f"{name} is empty. Give it at least one sample.")
+    return dataset
+
+
+def _mapped(batch: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(batch, Mapping):
+        return {key: _mapped(value, convert) for key, value in batch.items()}
+    if isinstance(batch, list | tuple):
+        return [_mapped(item, convert) for item in batch]
+    return convert(batch) if isinstance(batch, Tensor) else batch
+
+
+def _are_classes(output: Any, target: Any) -> bool:
+    if not (isinstance(output, Tensor) and isinstance(target, Tensor)):
+        return False
+    return output.ndim == target.ndim + 1 > 1 and not target.is_floating_point()

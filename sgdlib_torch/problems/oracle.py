@@ -1,0 +1,130 @@
+"""The derivatives of a problem's mean data loss, from autograd."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..optim.batches import batch_bounds
+from ..optim.curvature import Product, autograd_product
+from ..optim.evaluation import buffers_kept
+from ..optim.space import filled, flatten, unflatten
+
+if TYPE_CHECKING:
+    from .base import Problem
+
+#: Indices of samples, on the host; None is all of them.
+Picks = np.ndarray | None
+
+
+class Evaluation(NamedTuple):
+    loss: Tensor
+    grad: Tensor
+    #: For a linear problem, the loss's unweighted derivatives in each sample's margins.
+    slopes: Tensor | None = None
+
+
+def stretches(count: int, longest: int) -> list[tuple[int, int]]:
+    """``range(count)`` in even parts, so that BatchNorm never meets a last part of one sample."""
+    bounds = batch_bounds(count, max(1, math.ceil(count / longest))).tolist()
+    return list(zip(bounds[:-1], bounds[1:], strict=True))
+
+
+class Oracle:
+    """Works for any problem. Large sets of samples go through in chunks of bounded memory.
+
+    The L2 term is left to the caller, as ``decay``, unless the problem has a ``forward`` of its own.
+    """
+
+    #: Whether an evaluation depends on nothing but w, and so may be reused.
+    pure = False
+
+    def __init__(self, problem: "Problem") -> None:
+        self.problem = problem
+        self.params = problem._trainable()
+        own_forward = problem._overrides("forward")
+        self._data_loss = problem if own_forward else problem.loss
+        self.l2 = 0.0 if own_forward else problem.l2
+        penalized = set(problem.penalized())
+        self.penalized = [p in penalized for p in self.params]
+        self.decay: float | Tensor = self.l2
+        if self.l2 and not all(self.penalized):
+            pairs = zip(self.params, self.penalized, strict=True)
+            self.decay = flatten([torch.full_like(p, self.l2 * on) for p, on in pairs])
+
+    @contextmanager
+    def at(self, w: Tensor) -> Iterator[None]:
+        """Lend the module the parameters w, and leave no trace of what happens meanwhile."""
+        own = [p.data for p in self.params]
+        try:
+            for p, piece in zip(self.params, unflatten(w.detach(), self.params), strict=True):
+                p.data = piece.to(p.dtype)
+            with buffers_kept(self.problem):
+                yield
+        finally:
+            for p, data in zip(self.params, own, strict=True):
+                p.data = data
+
+    def _chunk_losses(self, picks: Picks, whole: bool = False) -> Iterator[Tensor]:
+        """Terms that sum to the mean loss."""
+        indices = torch.arange(self.problem.samples) if picks is None else torch.from_numpy(picks)
+        longest = len(indices) if whole else self.problem.chunk_size
+        for start, stop in stretches(len(indices), longest):
+            loss = self._data_loss(indices[start:stop])
+            if not isinstance(loss, Tensor) or loss.numel() != 1:
+                raise ValueError(
+                    f"{type(self.problem).__name__}.loss must return the mean over the samples as "
+                    "a tensor of one number. Call .mean() on it."
+                )
+            share = (stop - start) / len(indices)
+            yield loss.reshape(()) if share == 1 else loss.reshape(()) * share
+
+    def evaluate(self, w: Tensor, picks: Picks) -> Evaluation:
+        total, grad = w.new_zeros(()), torch.zeros_like(w)
+        with self.at(w), torch.enable_grad():
+            for loss in self._chunk_losses(picks):
+                total = total + loss.detach()
+                if loss.requires_grad:
+                    grads = torch.autograd.grad(loss, self.params, allow_unused=True)
+                    grad += flatten(filled(grads, self.params))
+        return Evaluation(total, grad)
+
+    def backward(self, picks: Picks) -> Tensor:
+        """A training step's evaluation: at the module's own parameters, into their ``.grad``."""
+        for p in self.params:
+            p.grad = None
+        losses = []
+        for loss in self._chunk_losses(picks, whole=picks is not None):
+            if loss.requires_grad:
+                loss.backward()
+            losses.append(loss.detach())
+        return losses[0] if len(losses) == 1 else torch.stack(losses).sum()
+
+    def hessian(self, w: Tensor, picks: Picks, known: Evaluation | None = None) -> Product:
+        """Products with the Hessian at w. ``known`` is the evaluation there, if there is one."""
+        seed = int(torch.randint(2**62, ()))
+
+        def product(v: Tensor) -> Tensor:
+            total = torch.zeros_like(v)
+            # Every product must see the same dropout masks, or it would be of another matrix.
+            with self.at(w), torch.enable_grad(), seeded(seed, w.device):
+                for loss in self._chunk_losses(picks):
+                    if loss.requires_grad:
+                        total += autograd_product(loss, self.params)(v)
+            return total
+
+        return product
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's generators for the block, and leave them as found."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield

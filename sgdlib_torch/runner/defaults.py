@@ -1,0 +1,96 @@
+"""Each solver's default step, and its other options that have a scale.
+
+A rule maps the problem's scales, the batch size and the user's options to derived options. Every
+value has the right unit, so a run on rescaled data takes the rescaled steps.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .scales import Scales
+
+Options = dict[str, Any]
+Given = Mapping[str, Any]
+Rule = Callable[[Scales, int, Given], Options]
+
+
+def inverse_smoothness(fraction: float) -> Rule:
+    return lambda scales, b, given: {"lr": fraction / scales.batch_smoothness(b)}
+
+
+def sgd(scales: Scales, b: int, given: Given) -> Options:
+    """Short of the stable step, since with a fixed step the noise left is in proportion to it."""
+    fraction = 1.0 if b >= scales.samples else 0.15
+    return {"lr": fraction * (1 - min(given.get("momentum", 0), 0.99)) / scales.batch_smoothness(b)}
+
+
+def svrg_bb(scales: Scales, b: int, given: Given) -> Options:
+    lr = 0.5 / scales.batch_smoothness(b)
+    return {"lr": lr, "lr_cap": lr}
+
+
+def adaptive(fraction: float) -> Rule:
+    """These methods divide by the gradient's size, so their step is a distance."""
+    return lambda scales, b, given: {
+        "lr": fraction * scales.distance,
+        "eps": max(1e-8 * scales.gradient, 1e-30),
+    }
+
+
+def adadelta(scales: Scales, b: int, given: Given) -> Options:
+    return {"lr": 0.5 * scales.distance / scales.gradient, "eps": 1e-6 * scales.gradient**2}
+
+
+def _newton_fraction(scales: Scales, b: int) -> float:
+    """The part of a Newton step that a batch's noise allows: it grows with the dimension."""
+    n = scales.samples
+    noise = scales.dim * (n - b) / (b * max(1, n - 1))
+    return 1 / (1 + noise)
+
+
+def quasi_newton(fraction: float) -> Rule:
+    """For a metric that learns the curvature, lr has no unit, and the first metric is L I."""
+
+    def rule(scales: Scales, b: int, given: Given) -> Options:
+        lr = (0.5 if b >= scales.samples else fraction) * _newton_fraction(scales, b)
+        return {
+            "lr": lr,
+            "initial_scale": 2 * lr * scales.batch_smoothness(b) / min(1, 4 * fraction),
+        }
+
+    return rule
+
+
+def online_bfgs(fraction: float) -> Rule:
+    def rule(scales: Scales, b: int, given: Given) -> Options:
+        options = quasi_newton(fraction)(scales, b, given)
+        if given.get("delta"):
+            options["identity_bias"] = 0.1 / scales.batch_smoothness(b)
+        return options
+
+    return rule
+
+
+def curvature_floor(scales: Scales) -> float:
+    """A delta that stays below the curvature: for certain if there is an L2 term."""
+    return scales.l2 / 2 or 1e-3 * scales.trace / scales.dim
+
+
+def subsampled(scales: Scales, b: int, given: Given) -> Options:
+    return {"lr": 0.5 * _newton_fraction(scales, b)}
+
+
+def iqn(scales: Scales, b: int, given: Given) -> Options:
+    return {"lr": 1.0, "initial_scale": scales.batch_smoothness(b)}
+
+
+def searched(scales: Scales, b: int, given: Given) -> Options:
+    return {"lr": 1 / scales.smoothness, "line_search_fn": "backtracking"}
+
+
+def lbfgs(scales: Scales, b: int, given: Given) -> Options:
+    return {"lr": 1.0, "initial_scale": scales.smoothness_bound}
+
+
+def constant(**options: Any) -> Rule:
+    return lambda scales, b, given: dict(options)

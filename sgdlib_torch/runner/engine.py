@@ -1,0 +1,209 @@
+"""What the epoch loop drives, and the engine that drives an optimizer."""
+
+import time
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..optim.checks import UnsupportedError
+from ..optim.estimates import FixedBatchOptimizer
+from ..optim.evaluation import Closure
+from ..optim.newton import SubsampledNewton
+from ..problems.oracle import Picks, seeded
+from .batching import Batching, EpochPlan, step_sizes
+from .hessians import LinearHessians, SampledHessians
+from .newton_cd import NewtonCD
+from .objective import Objective
+from .settings import Settings
+from .solvers import Solver
+
+
+class Engine:
+    """A solver at work on one problem.
+
+    Attributes:
+        steps: How many it has taken, which the schedule counts.
+        step_size: The latest step's size; before any, the first's.
+    """
+
+    steps = 0
+    step_size = float("nan")
+
+    @property
+    def w(self) -> Tensor:
+        """A copy of the iterate."""
+        raise NotImplementedError
+
+    def run_epoch(self, epoch: int, deadline: float) -> None:
+        """Run the epoch of this number. It may end early once ``perf_counter`` passes the deadline."""
+        raise NotImplementedError
+
+    def state_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+
+class OptimizerEngine(Engine):
+    """The training loop of the docs, with closures from the objective."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        solver: Solver,
+        settings: Settings,
+        options: dict[str, Any],
+        start: Tensor,
+    ) -> None:
+        assert solver.optimizer is not None
+        self.objective, self.solver, self.settings = objective, solver, settings
+        self.lr = 1.0 if settings.lr is None else settings.lr
+        arguments, options = solver.arguments()[0], dict(options)
+        fixed = issubclass(solver.optimizer, FixedBatchOptimizer) or "batch_sizes" in arguments
+        order = getattr(solver.optimizer, "batch_order", "shuffle")
+        self.batching = Batching(objective, settings, fixed, order)
+        self.hessians = self._hessians(options.pop("hessian_batch_size", None), arguments)
+        self._plan: EpochPlan | None = None
+        self._position = 0
+        offered = {
+            "lr": lambda: self.lr,
+            "module": lambda: (
+                objective.problem if any(True for _ in objective.problem.buffers()) else None
+            ),
+            "hessian_loss": lambda: self.hessians,
+            "batch_sizes": lambda: self.batching.sizes.tolist(),
+            "full_closure": lambda: self._full_closure,
+            "recent_closure": lambda: self._recent_closure,
+            "epoch_length": lambda: self.batching.count,
+            "seed": lambda: settings.seed,
+        }
+        wanted = offered.keys() & (arguments if solver.native or fixed else {"lr"})
+        objective.assign(start)
+        self.optimizer: Any = solver.optimizer(
+            self._groups(), **options, **{name: offered[name]() for name in wanted}
+        )
+        for group in self.optimizer.param_groups:
+            group["initial_lr"] = self.lr
+        self._set_lr(step_sizes(settings, self.lr, 0, 1)[0])
+
+    def _hessians(self, size: int | None, arguments: dict[str, Any]) -> SampledHessians | None:
+        if "hessian_loss" not in arguments:
+            return None
+        objective, settings, kind = self.objective, self.settings, self.solver.optimizer
+        assert settings.batch_size is not None and kind is not None
+        hessians: SampledHessians
+        if objective.linear is not None and issubclass(kind, SubsampledNewton | NewtonCD):
+            hessians = LinearHessians(objective, size, settings.batch_size, settings.seed)
+        else:
+            size = size or objective.samples
+            hessians = SampledHessians(objective, size, settings.batch_size, settings.seed)
+        if objective.linear is not None:
+            objective.linear.compile_hessians(matrices=isinstance(hessians, LinearHessians))
+        return hessians
+
+    def _groups(self) -> Any:
+        oracle, regularizer = self.objective.oracle, self.objective.problem.regularizer
+        if not self.solver.native:
+            probe = self.objective.problem.penalized()[0]
+            with torch.enable_grad():
+                if regularizer is not None and not regularizer.value(probe).requires_grad:
+                    raise UnsupportedError(
+                        f"{self.solver.name} takes no prox, so it cannot keep to {regularizer!r}. "
+                        "Use one of the solvers in sgdlib_torch.optim."
+                    )
+            return oracle.params
+        # Consecutive runs of parameters, so that the optimizer's flat vector is the problem's.
+        groups: list[dict[str, Any]] = []
+        previous = None
+        for p, penalized in zip(oracle.params, oracle.penalized, strict=True):
+            if penalized != previous:
+                prox = regularizer if penalized else None
+                groups.append({"params": [], "weight_decay": oracle.l2 * penalized, "prox": prox})
+            groups[-1]["params"].append(p)
+            previous = penalized
+        return groups
+
+    def _evaluate(self, picks: Picks, size: int) -> Tensor:
+        loss = self.objective.backward(picks, size, count_repeats=not self.solver.full_batch)
+        return loss if self.solver.native else loss + self._add_penalty_gradient()
+
+    def _add_penalty_gradient(self) -> Tensor | float:
+        """Others' optimizers get the regularizers as part of the loss, and so a subgradient."""
+        problem, l2 = self.objective.problem, self.objective.oracle.l2
+        if not l2 and problem.regularizer is None:
+            return 0.0
+        with torch.enable_grad():
+            terms = [l2 / 2 * p.square().sum() for p in problem.penalized()]
+            if problem.regularizer is not None:
+                terms += [problem.regularizer.value(p) for p in problem.penalized()]
+            penalty = torch.stack(terms).sum()
+            penalty.backward()
+        return penalty.detach()
+
+    def _full_closure(self) -> Tensor:
+        return self._evaluate(None, self.objective.samples)
+
+    def _recent_closure(self, count: int) -> Closure:
+        """A closure over the epoch's latest ``count`` batches."""
+        if self._plan is None or count == self.batching.count:
+            return self._full_closure
+        (order, bounds, visits), last = self._plan, self._position + 1
+        size = int(self.batching.sizes[visits[last - count : last]].sum())
+        return partial(self._evaluate, order[bounds[last - count] : bounds[last]], size)
+
+    def _set_lr(self, lr: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = float(lr)
+
+    @property
+    def w(self) -> Tensor:
+        return self.objective.current()
+
+    @property
+    def step_size(self) -> float:  # type: ignore[override]
+        if not self.solver.has_step:
+            return float("nan")
+        return float(getattr(self.optimizer, "step_size", self.optimizer.param_groups[0]["lr"]))
+
+    def run_epoch(self, epoch: int, deadline: float) -> None:
+        objective, optimizer, count = self.objective, self.optimizer, self.batching.count
+        self._plan = self.batching.epoch(epoch) if count > 1 else None
+        visits = [0] if self._plan is None else self._plan.visits.tolist()
+        least = objective.count + objective.samples * self.solver.full_batch
+        seed = np.random.SeedSequence([self.settings.seed, epoch, objective.team.rank, 3])
+        # Dropout, and others' optimizers, draw from torch's global generator.
+        private = objective.oracle.pure and self.solver.native
+        device = objective.params[0].device
+        with nullcontext() if private else seeded(int(seed.generate_state(1)[0]), device):
+            if hasattr(optimizer, "start_epoch"):
+                optimizer.start_epoch(self._full_closure)
+            for self._position, lr in enumerate(
+                step_sizes(self.settings, self.lr, self.steps, count)
+            ):
+                self._set_lr(lr)
+                if hasattr(optimizer, "start_batch"):
+                    optimizer.start_batch(visits[self._position])
+                optimizer.step(self._recent_closure(1))
+                self.steps += 1
+                if getattr(optimizer, "epoch_done", False) or time.perf_counter() > deadline:
+                    break
+        objective.count = max(objective.count, least)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "optimizer": self.optimizer.state_dict(),
+            "buffers": [buffer.clone() for buffer in self.objective.problem.buffers()],
+            "draws": 0 if self.hessians is None else self.hessians.draws,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state["optimizer"])
+        for buffer, saved in zip(self.objective.problem.buffers(), state["buffers"], strict=True):
+            buffer.copy_(saved)
+        if self.hessians is not None:
+            self.hessians.draws = state["draws"]

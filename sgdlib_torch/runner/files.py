@@ -1,0 +1,91 @@
+"""Writing files whole or not at all, and standard JSON for values that JSON lacks."""
+
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+PathLike = str | os.PathLike[str]
+
+FORMAT, VERSION = "sgdlib-torch results", 1
+
+
+@contextmanager
+def written_atomically(path: PathLike) -> Iterator[IO[bytes]]:
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _encode(value: Any) -> Any:
+    """What JSON lacks becomes ``{"$kind": ...}``. A callable or other object becomes its name."""
+    if isinstance(value, Tensor):
+        dtype = str(value.dtype).removeprefix("torch.")
+        return {"$tensor": _encode(value.tolist()), "dtype": dtype}
+    if isinstance(value, np.ndarray):
+        return {"$array": _encode(value.tolist()), "dtype": value.dtype.name}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"$float": repr(value)}
+    if isinstance(value, Mapping):
+        return {str(key): _encode(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return {"$tuple": _encode(list(value))}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if isinstance(value, int | str | None):
+        return value
+    return (
+        os.fspath(value)
+        if isinstance(value, os.PathLike)
+        else getattr(value, "__qualname__", repr(value))
+    )
+
+
+def _decode(entries: dict[str, Any]) -> Any:
+    if "$float" in entries:
+        return float(entries["$float"])
+    if "$tuple" in entries:
+        return tuple(entries["$tuple"])
+    if "$array" in entries:
+        return np.array(entries["$array"], dtype=entries["dtype"])
+    if "$tensor" in entries:
+        return torch.tensor(entries["$tensor"], dtype=getattr(torch, entries["dtype"]))
+    return entries
+
+
+def write_json(path: PathLike, contents: Mapping[str, Any]) -> None:
+    text = json.dumps(_encode({"format": FORMAT, "version": VERSION, **contents}), allow_nan=False)
+    with written_atomically(path) as file:
+        file.write(text.encode())
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    try:
+        contents = json.loads(Path(path).read_bytes(), object_hook=_decode)
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        contents = None
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise ValueError(f"{path} is damaged, or was not written by save(). Give such a file.")
+    if contents.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, and this release reads "
+            f"version {VERSION}. Upgrade sgdlib-torch."
+        )
+    return contents

@@ -1,0 +1,158 @@
+"""The sampled Hessians that the runner hands to second-order solvers."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..optim.checks import require_memory
+from ..optim.curvature import Hessians, Product
+from ..problems.matrix import DenseMatrix
+from .objective import Objective
+
+if TYPE_CHECKING:
+    from ..problems.closed_form import ClosedForm
+
+
+class SampledHessians(Hessians):
+    """Each sample is fresh, and depends only on the seed and on how many came before it."""
+
+    def __init__(self, objective: Objective, size: int, batch_size: int, seed: int) -> None:
+        self.objective, self.size, self.batch_size, self.seed = objective, size, batch_size, seed
+        self.draws = 0
+
+    def generator(self) -> np.random.Generator:
+        self.draws += 1
+        return np.random.default_rng([self.seed, self.draws, self.objective.team.rank, 1])
+
+    def sample(self, w: Tensor, like_batch: bool = False) -> Product:
+        objective = self.objective
+        picks, size = objective.draw(self.batch_size if like_batch else self.size, self.generator())
+        product = objective.hessian(w, picks)
+
+        def counted(v: Tensor) -> Tensor:
+            objective.count += size * (v.numel() // len(w))
+            return product(v)
+
+        return counted
+
+
+class Costs(NamedTuple):
+    """Rough times on a CPU, in nanoseconds. Only their ratios matter."""
+
+    samples: int
+    entries: float  # In a row.
+    classes: int
+    dense: bool
+
+    @classmethod
+    def of(cls, objective: Objective, linear: "ClosedForm") -> "Costs":
+        entries, dense = objective.team.add(
+            linear.x.values.numel(), isinstance(linear.x, DenseMatrix)
+        )
+        return cls(objective.samples, entries / objective.samples, linear.classes, dense > 0)
+
+    @property
+    def full_pass(self) -> float:
+        row = 0.4 * self.entries * self.classes**0.5 if self.dense else self.entries * self.classes
+        return 4e5 + self.samples * (row + 15 * self.classes)
+
+    def gram_row(self, width: int, whole: bool) -> float:
+        """What one more sample adds to building a block, or the whole Hessian."""
+        blocks = max(1, self.classes * (self.classes - 1) // 2) if whole else 1
+        entries = min(self.entries, width)
+        return blocks * (width * (1 + width / 110) if self.dense else 20 + entries**2 / 4)
+
+    def factor(self, size: int) -> float:
+        return size**3 / 300 + 8 * size**2
+
+    def rows(self, width: int, whole: bool) -> int:
+        """A first sample: a few rows for each column, and more if they cost less than a pass."""
+        return int(min(self.samples, max(2 * width, self.full_pass / self.gram_row(width, whole))))
+
+
+class _Form(NamedTuple):
+    kind: str  # "diagonal", "block" (shared by the classes) or "whole"
+    rows: int
+    passes: float
+
+
+class LinearHessians(SampledHessians):
+    """Also builds a linear problem's Hessian as a matrix, on an importance sample.
+
+    It starts with the best form that is cheap. Each later request gets a larger sample or a better
+    form, and ``cost`` makes the solver first spend as long without it. So an easy problem never
+    pays for a large factorisation, and a hard one is not left without.
+    """
+
+    #: The most passes to spend on the first matrix, and the largest matrix ever to factor.
+    FIRST_BUDGET, LARGEST = 30, 6000
+
+    def __init__(self, objective: Objective, size: int | None, batch_size: int, seed: int) -> None:
+        from ..problems.gram import Grams
+
+        linear = objective.linear
+        assert linear is not None
+        self.linear, self.costs = linear, Costs.of(objective, linear)
+        self.width = linear.x.shape[1] + linear.problem.intercept
+        self.first_rows = size
+        super().__init__(objective, size or self.costs.rows(self.width, False), batch_size, seed)
+        self.blocks = Grams(linear).coordinates if linear.classes > 1 else None
+
+    def _matrix_form(self, kind: str, growth: int) -> _Form:
+        costs, whole = self.costs, kind == "whole"
+        first = self.first_rows or costs.rows(self.width * (costs.classes if whole else 1), whole)
+        rows = min(costs.samples, first * 2 ** min(growth, 40))
+        size = self.width * (costs.classes if whole else 1)
+        work = rows * costs.gram_row(self.width, whole) + costs.factor(size)
+        return _Form(kind, rows, work / costs.full_pass)
+
+    def _next_form(self) -> _Form:
+        dim = self.width * self.costs.classes
+        if self.linear.problem.regularizer is not None:  # The prox needs the matrix itself.
+            return self._matrix_form("whole", self.draws)
+        kinds = ["block"] * (dim > self.width <= self.LARGEST) + ["whole"] * (dim <= self.LARGEST)
+        budget = self.FIRST_BUDGET * 2 ** min(self.draws, 40)
+        for kind in reversed(kinds):
+            if self._matrix_form(kind, 0).passes <= budget:
+                return self._matrix_form(kind, self.draws)
+        return _Form("diagonal", self.costs.samples, 2.0 ** min(self.draws + 1, 40))
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self._next_form().passes
+
+    def approximation(self, w: Tensor) -> Tensor:
+        from ..problems.gram import Grams
+
+        objective, form = self.objective, self._next_form()
+        slopes = objective.measure(w).slopes
+        assert slopes is not None
+        grams = Grams(self.linear, single=self.may_round(form.rows, self.width))
+        rows, generator = self.local_rows(form.rows), self.generator()
+        objective.count += form.rows
+        if form.kind == "diagonal":
+            local = torch.empty_like(w)
+            local[grams.coordinates] = grams.diagonal(grams.mean_curvature(slopes)).to(w)
+        elif form.kind == "block":
+            local = grams.shared_block(slopes, rows, generator)
+        else:
+            what = f"The Hessian of {len(w):,} parameters"
+            require_memory(6 * len(w) ** 2, w, what, "Use Newton-CD or FISTA.")
+            local = grams.hessian(slopes, rows, generator)
+            if self.blocks is not None and grams.intercept:
+                place = grams.coordinates.reshape(-1).argsort()
+                local = local[place][:, place]
+        if objective.team.size == 1:
+            return local
+        return objective.team.sum(local.double() * objective.share)
+
+    def local_rows(self, rows: int) -> int:
+        return -(-rows * self.linear.x.shape[0] // self.objective.samples)
+
+    def may_round(self, rows: int, width: int) -> bool:
+        """Whether float32 would pay. A run that keeps asking may be suffering from it."""
+        squares = self.linear.problem._survey.column_squares
+        in_range = ((squares == 0) | ((squares > 1e-20) & (squares < 1e20))).all()
+        return bool(rows * width**2 > 1e8 and self.draws < 4 and in_range)

@@ -1,0 +1,201 @@
+"""The one epoch loop."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .checkpoint import Checkpoint
+from .preparation import Preparation
+from .progress import Progress
+from .results import History, Result
+from .statistics import Record
+
+#: A cost this many times the first is a divergence, though it is finite.
+_BLOW_UP = 1e8
+_RETREAT, _MOST_RETREATS = 1 / 3, 12
+_COLUMNS = ("epoch", "time", "grad_calc_count", "cost", "optgap", "gnorm", "lr", "reg")
+
+
+@dataclass
+class _State:
+    """All that a run has done up to its latest record, in a form that a checkpoint can hold."""
+
+    w: Tensor
+    best_w: Tensor
+    best_cost: float = math.inf
+    retreats: int = 0
+    status: str | None = None
+    records: list[dict[str, Any]] = field(default_factory=list)
+    iterates: list[Tensor] = field(default_factory=list)
+
+
+class Run:
+    def __init__(self, prepared: Preparation, label: str | None = None) -> None:
+        self.prepared, self.settings, self.team = prepared, prepared.settings, prepared.team
+        self.objective, self.statistics = prepared.objective, prepared.statistics
+        self.label = label or prepared.solver.name
+        self.state = _State(prepared.start, prepared.start)
+        self.epoch, self.time = 0, 0.0
+        self.checkpoint = Checkpoint(prepared) if self.settings.checkpoint is not None else None
+        saved = self.checkpoint and self.checkpoint.load()
+        if saved:
+            self.state = _State(**saved["state"])
+        self.engine = prepared.engine(self.state.w, _RETREAT**self.state.retreats)
+        if saved:
+            self._resume(saved)
+
+    def finish(self) -> Result:
+        """Run to the end."""
+        settings, state = self.settings, self.state
+        assert settings.max_epoch is not None
+        progress = Progress(
+            self.label, settings.max_epoch, settings.verbose * (self.team.rank == 0)
+        )
+        try:
+            if not state.records:
+                self._record(state.w, self.statistics.at_start, progress)
+            while state.status is None:
+                self._run_epoch()
+                due = self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch
+                if due or self._out_of_time():
+                    self._review(progress)
+        except KeyboardInterrupt:
+            if not state.records:
+                raise
+            state.status = "interrupted"
+        finally:
+            progress.close()
+        return self._result()
+
+    def _run_epoch(self) -> None:
+        """One epoch on the clock, which also counts the passes that statistics did for it."""
+        limit = self.settings.max_time if self.team.size == 1 else None
+        self._synchronize()
+        start = time.perf_counter()
+        self.engine.run_epoch(
+            self.epoch + 1, math.inf if limit is None else start + limit - self.time
+        )
+        self._synchronize()
+        self.time += time.perf_counter() - start + self.objective.owed
+        self.epoch, self.objective.owed = self.epoch + 1, 0.0
+
+    def _synchronize(self) -> None:
+        if self.state.w.is_cuda:
+            torch.cuda.synchronize(self.state.w.device)
+
+    def _anyone(self, condition: bool) -> bool:
+        return bool(self.team.add(float(condition))[0])
+
+    def _out_of_time(self) -> bool:
+        limit = self.settings.max_time
+        return limit is not None and self._anyone(self.time >= limit)
+
+    def _review(self, progress: Progress) -> None:
+        """Measure the iterate, and record it unless the run has gone astray."""
+        state, statistics, w = self.state, self.statistics, self.engine.w
+        measured = statistics.measure(w)
+        finite = math.isfinite(measured["smooth"]) and math.isfinite(measured["gnorm"])
+        if self.prepared.guarded and state.retreats < _MOST_RETREATS:
+            if not (finite and measured["cost"] <= self._ceiling()):
+                w, measured, finite = self._retreat(), statistics.measure(state.best_w), True
+        first = max(abs(statistics.at_start["smooth"]), abs(statistics.at_origin["smooth"]))
+        if finite:
+            self._record(w, measured, progress, blown_up=0 < _BLOW_UP * first < measured["smooth"])
+        else:
+            state.status = "diverged"
+        if self.checkpoint is not None and (state.status is not None or self.checkpoint.due()):
+            self.checkpoint.save(self._saved())
+
+    def _ceiling(self) -> float:
+        """The cost above which our own step has proved too long. A network may rise for a while."""
+        first = self.statistics.at_start["cost"]
+        if self.objective.linear is not None:
+            first = max(first, self.statistics.at_origin["cost"])
+        return first + (0.02 if self.prepared.problem.convex else 1.0) * abs(first)
+
+    def _retreat(self) -> Tensor:
+        """Start afresh from the best point so far, with a shorter step."""
+        state, steps = self.state, self.engine.steps
+        state.retreats += 1
+        del self.engine  # Its state may be most of the memory.
+        self.engine = self.prepared.engine(state.best_w, _RETREAT**state.retreats)
+        self.engine.steps = steps
+        return state.best_w
+
+    def _record(
+        self, w: Tensor, measured: Record, progress: Progress, blown_up: bool = False
+    ) -> None:
+        settings, state = self.settings, self.state
+        record: dict[str, Any] = {
+            "epoch": self.epoch,
+            "time": self.time,
+            "grad_calc_count": self.objective.count,
+            "optgap": measured["cost"] - (math.nan if settings.f_opt is None else settings.f_opt),
+            "lr": self.engine.step_size,
+            **measured,
+        }
+        del record["smooth"]
+        # An interrupt among these lines must not leave w and the history apart.
+        state.w, state.records[len(state.records) :] = w, [record]
+        if settings.store_w:
+            state.iterates.append(w.cpu())
+        if record["cost"] < state.best_cost:
+            state.best_w, state.best_cost = w, record["cost"]
+        progress.show(record)
+        stopped = settings.callback is not None and self._anyone(
+            bool(settings.callback(record | {"w": w.clone()}))
+        )
+
+        assert settings.tol is not None
+        near = settings.tol_optgap is not None and record["optgap"] <= settings.tol_optgap
+        if blown_up:
+            state.status = "diverged"
+        elif near or self.statistics.is_optimal(w, measured, settings.tol, self.epoch == 0):
+            state.status = "converged"
+        elif stopped:
+            state.status = "stopped"
+        elif self.epoch == settings.max_epoch:
+            state.status = "max_epoch"
+        elif self._out_of_time():
+            state.status = "max_time"
+
+    def _saved(self) -> dict[str, Any]:
+        # A run that its callback stopped goes on when it is called again.
+        status = (
+            None
+            if self.state.status == "stopped" and self.epoch != self.settings.max_epoch
+            else self.state.status
+        )
+        return {
+            "state": vars(self.state) | {"status": status},
+            "engine": self.engine.state_dict() if status is None or self.settings.inplace else None,
+            "steps": self.engine.steps,
+            "paid": self.objective.paid,
+        }
+
+    def _resume(self, saved: dict[str, Any]) -> None:
+        state, last = self.state, self.state.records[-1]
+        self.epoch, self.time, self.engine.steps = last["epoch"], last["time"], saved["steps"]
+        if saved["engine"] is not None:
+            self.engine.load_state_dict(saved["engine"])
+        self.objective.measure(state.w)
+        self.objective.count, self.objective.paid = last["grad_calc_count"], saved["paid"]
+
+    def _result(self) -> Result:
+        state, prepared = self.state, self.prepared
+        names = [*_COLUMNS, *(name for name in state.records[0] if name not in _COLUMNS)]
+        history = History({name: np.array([r[name] for r in state.records]) for name in names})
+        if self.settings.store_w:
+            rows = [*state.iterates, state.w.cpu()][: len(state.records)]
+            stacked = torch.stack(rows).cpu()
+            history["w"] = stacked.to(torch.promote_types(stacked.dtype, torch.float32)).numpy()
+        assert state.status is not None
+        options = prepared.all_options()
+        return Result(
+            state.w.clone(), history, state.status, prepared.solver.name, prepared.backend, options
+        )

@@ -1,0 +1,121 @@
+"""What runs return."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from . import tables
+from .files import PathLike, read_json, write_json, written_atomically
+
+
+class History(dict[str, np.ndarray]):
+    """Columns with an entry for each record, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise AttributeError(f"The history has no {name!r}. Its columns are {', '.join(self)}.")
+        return self[name]
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """One run.
+
+    Attributes:
+        w: The iterate of the last record, as a flat tensor on the problem's device.
+        history: ``epoch``, ``time``, ``grad_calc_count``, ``cost``, ``optgap``, ``gnorm``, ``lr``
+            and ``reg`` from epoch 0 on; any test metrics; and ``w`` if it was stored.
+        status: "converged", "max_epoch", "max_time", "diverged", "interrupted" or "stopped".
+        solver: The solver's name. For "auto", that of its choice.
+        backend: "torch" or "compiled".
+        options: Every option, with the derived values filled in.
+        search: After tuning, each trial's ``lr``, ``max_epoch``, ``cost``, ``optgap`` and ``status``.
+    """
+
+    w: Tensor
+    history: History
+    status: str
+    solver: str
+    backend: str
+    options: dict[str, Any]
+    search: list[dict[str, Any]] = field(default_factory=list)
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON, which ``load`` reads. A callable option is kept as its name."""
+        write_json(path, {"kind": "result", "result": vars(self)})
+
+    def __repr__(self) -> str:
+        epoch, cost = self.history["epoch"][-1], self.history["cost"][-1]
+        return f"<Result of {self.solver}: {self.status} at epoch {epoch}, cost {cost:.10g}>"
+
+
+@dataclass(eq=False, repr=False)
+class Comparison(Mapping[str, Result]):
+    """Maps each label to its result, for the first seed. It prints as a table.
+
+    Attributes:
+        runs: Each label's results, one for each seed.
+        failures: Why each label that has no result was refused, or what stopped it.
+        f_opt: The optimal cost, if it is known.
+        interrupted: Whether Ctrl-C ended the comparison early.
+    """
+
+    runs: dict[str, list[Result]] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    f_opt: float | None = None
+    interrupted: bool = False
+
+    def __getitem__(self, label: str) -> Result:
+        if label in self.failures and label not in self.runs:
+            raise KeyError(f"{label} has no result: {self.failures[label]}")
+        return self.runs[label][0]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.runs)
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __repr__(self) -> str:
+        return tables.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def to_records(self, history: bool = False) -> list[dict[str, Any]]:
+        """Rows for ``pandas.DataFrame``: each run's last record, or with ``history`` all of them."""
+        return tables.records(self, history)
+
+    def to_csv(self, path: PathLike, history: bool = False) -> None:
+        """Write ``to_records``. A label that a spreadsheet would run gets an apostrophe in front."""
+        with written_atomically(path) as file:
+            file.write(tables.as_csv(self.to_records(history)).encode())
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON, which ``load`` reads."""
+        # Labels are values here, not keys, so that none can be taken for a marker of the format.
+        runs = [[label, [vars(run) for run in runs]] for label, runs in self.runs.items()]
+        failures = [list(item) for item in self.failures.items()]
+        write_json(path, {"kind": "comparison", **vars(self), "runs": runs, "failures": failures})
+
+
+def _result(saved: dict[str, Any]) -> Result:
+    return Result(**saved | {"history": History(saved["history"])})
+
+
+def load(path: PathLike) -> Result | Comparison:
+    """Read what ``Result.save`` or ``Comparison.save`` wrote. No code in the file can run."""
+    saved = read_json(path)
+    try:
+        if saved["kind"] == "result":
+            return _result(saved["result"])
+        runs = {label: [_result(run) for run in runs] for label, runs in saved["runs"]}
+        return Comparison(runs, dict(saved["failures"]), saved["f_opt"], saved["interrupted"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: a part of it is missing. Save it again.") from error

@@ -1,0 +1,119 @@
+"""Running one solver on one problem."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+
+from ..optim.evaluation import buffers_kept
+from ..problems import Problem
+from .loop import Run
+from .objective import check_problem
+from .preparation import Preparation
+from .results import Result
+from .settings import Settings
+from .team import Team, team_for
+
+
+def solve(problem: Problem, solver: Any = "auto", **options: Any) -> Result:
+    """Minimise a problem.
+
+    >>> import sgdlib_torch as sl
+    >>> data = sl.data.make_logistic(300, 3, seed=0)
+    >>> solve(sl.LogisticRegression(data.x_train, data.y_train), "SAGA").status
+    'converged'
+
+    Args:
+        solver: A name (``sgdlib solvers`` lists them), an optimizer class, or "auto".
+        lr: The step size. By default it is derived from the problem, as is then every other
+            option that has a scale; and it is shortened should the cost rise above its start.
+        schedule, schedule_lambda: "fix", "decay", "decay-2", "decay-3" or ``(k, lr) -> step``.
+        batch_size: By default 10, or a 2,000th of the samples if that is more.
+        max_epoch, max_time: The budget: 100 epochs (1,000 iterations for "auto"), and no seconds.
+        tol: Stop once ``gnorm`` is this fraction of its value at w = 0 (for a problem that is not
+            linear, at the start). 1e-8 by default, 1e-4 in float32; 0 turns it off.
+        f_opt, tol_optgap: The optimal cost, and an absolute gap at which to stop.
+        w_init: The start; by default the problem's parameters.
+        shuffle, seed: The order of the samples. torch's global generator is left as found.
+        store_w, record_every: Whether records hold the iterate, and the epochs between them.
+        verbose: 1 shows a bar, and 2 prints each record.
+        callback: Gets each record as a dict, with ``w``. Returning True stops the run.
+        backend: "auto", "torch" or "compiled".
+        inplace: Whether to leave the solution in the problem's parameters.
+        checkpoint: A file that the run saves itself to, and resumes from if it exists.
+        distributed, timeout: Whether each rank's problem is a shard of one, and the seconds that
+            a rank waits for the others.
+        **options: The rest go to the optimizer.
+    """
+    result = run(problem, solver, options, team_of(problem, options))
+    warn_if_diverged(result, result.solver)
+    return result
+
+
+def team_of(problem: Problem, options: dict[str, Any]) -> Team:
+    check_problem(problem)
+    settings = Settings(**{k: options[k] for k in ("distributed", "timeout") if k in options})
+    return team_for(settings.distributed, problem._current().device, settings.timeout)
+
+
+def run(
+    problem: Problem,
+    solver: Any,
+    options: dict[str, Any],
+    team: Team,
+    label: str | None = None,
+    stretch: float | None = None,
+) -> Result:
+    """``solve`` without its warning. With ``stretch``, the step is that multiple, and stays so."""
+    prepared = Preparation(problem, solver, options, team, stretch)
+    inplace = prepared.settings.inplace
+    with _parameters_kept(problem), nullcontext() if inplace else buffers_kept(problem):
+        result = Run(prepared, label).finish()
+    if inplace:
+        prepared.objective.assign(result.w)
+    return result
+
+
+@contextmanager
+def _parameters_kept(problem: Problem) -> Iterator[None]:
+    """Let the block work on copies, so that even a graph built before it stays valid."""
+    params = problem._trainable()
+    kept = [(p.data, p.grad) for p in params]
+    try:
+        for p in params:
+            p.data, p.grad = p.data.clone(), None
+        with torch.enable_grad():
+            yield
+    finally:
+        for p, (data, grad) in zip(params, kept, strict=True):
+            p.data, p.grad = data, grad
+
+
+def warn_if_diverged(result: Result, label: str) -> None:
+    if result.status == "diverged":
+        lr = result.options["lr"]
+        remedy = f"Lower lr from {lr:.3g}, or leave it out to have it derived." if lr else ""
+        warnings.warn(
+            f"{label} diverged after epoch {result.history['epoch'][-1]}. {remedy}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def find_optimum(problem: Problem, **options: Any) -> Result:
+    """Solve to near rounding. "converged" means that at least the usual tolerance is met."""
+    norms: list[float] = []
+
+    def stalled(record: dict[str, Any]) -> bool:
+        norms.append(record["gnorm"])
+        return len(norms) > 20 and len(set(norms[-20:])) == 1
+
+    team = team_of(problem, options)
+    tol = 1e-11 if problem._current().dtype == torch.float64 else 3e-6
+    result = run(problem, "auto", options | {"tol": tol, "callback": stalled}, team)
+    if result.status in ("stopped", "max_epoch"):
+        check = options | {"w_init": result.w, "max_epoch": 0}
+        result.status = run(problem, "auto", check, team).status
+    return result

@@ -1,0 +1,159 @@
+"""The table of solver names."""
+
+import difflib
+import inspect
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from .. import optim
+from ..optim.curvature import HessianOptimizer
+from . import defaults
+from .defaults import adaptive, constant, inverse_smoothness, online_bfgs, quasi_newton
+from .newton_cd import NewtonCD
+
+#: Constructor arguments that the runner fills in itself.
+_SUPPLIED = frozenset(
+    "self params lr defaults module hessian_loss batch_sizes full_closure recent_closure "
+    "epoch_length seed prox".split()
+)
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str
+    #: None for a solver that is only a kernel.
+    optimizer: type[torch.optim.Optimizer] | None
+    derive: defaults.Rule
+    summary: str
+    #: What sets this solver apart from others of its class. A callable is given the scales.
+    preset: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def native(self) -> bool:
+        """Whether it takes the regularizers as ``weight_decay`` and ``prox``."""
+        return self.optimizer is None or issubclass(self.optimizer, optim.Optimizer)
+
+    @property
+    def full_batch(self) -> bool:
+        return bool(getattr(self.optimizer, "full_batch", False))
+
+    @property
+    def has_step(self) -> bool:
+        return self.optimizer not in (None, NewtonCD)
+
+    def arguments(self) -> tuple[dict[str, Any], bool]:
+        """The constructor's arguments with their defaults, and whether it takes any others."""
+        found: dict[str, Any] = {}
+        kind = self.optimizer or object
+        bases = [kind, *kind.__mro__[1:]]
+        if hasattr(kind, "original"):  # A twin skips our base class for torch's constructor.
+            bases.remove(optim.Optimizer)
+        for base in bases:
+            if base in (torch.optim.Optimizer, object):
+                break
+            if "__init__" in vars(base):
+                parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
+                named = {p.name: p.default for p in parameters if p.kind not in _VARIADIC}
+                found = named | found
+                if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+                    return found, False
+        return found, self.optimizer is not None
+
+    def options(self) -> set[str]:
+        """The options that a user may pass on to it."""
+        names = set(self.arguments()[0]) - _SUPPLIED
+        if self.optimizer is not None and issubclass(self.optimizer, HessianOptimizer):
+            names.add("hessian_batch_size")
+        return names - {"weight_decay"} if self.native else names
+
+
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+_FLOOR = {"delta": defaults.curvature_floor}
+_HALF = inverse_smoothness(0.5)
+
+# fmt: off
+SOLVERS = (
+    Solver("SGD", optim.SGD, defaults.sgd, "stochastic gradient descent"),
+    Solver("SGD-CM", optim.SGD, defaults.sgd, "SGD with classical momentum", {"momentum": 0.9}),
+    Solver("SGD-CM-NAG", optim.SGD, defaults.sgd, "SGD with Nesterov's momentum",
+           {"momentum": 0.9, "nesterov": True}),
+    Solver("AdaGrad", optim.Adagrad, adaptive(0.3), "steps scaled by all past gradients"),
+    Solver("RMSProp", optim.RMSprop, adaptive(0.01), "steps scaled by recent gradients"),
+    Solver("AdaDelta", optim.Adadelta, defaults.adadelta, "steps scaled by recent moves too"),
+    Solver("Adam", optim.Adam, adaptive(0.01), "RMSProp with momentum"),
+    Solver("AdaMax", optim.Adamax, adaptive(0.03), "Adam with the maximum norm"),
+    Solver("SVRG", optim.SVRG, _HALF, "variance reduction by a snapshot"),
+    Solver("SAG", optim.SAG, _HALF, "the mean of a table of gradients"),
+    Solver("SAGA", optim.SAGA, _HALF, "SAG without its bias"),
+    Solver("SARAH", optim.SARAH, _HALF, "a recursive gradient estimate"),
+    Solver("SARAH-Plus", optim.SARAHPlus, _HALF, "SARAH that ends its own epochs"),
+    Solver("SQN", optim.SQN, quasi_newton(0.03), "L-BFGS from Hessian products"),
+    Solver("oBFGS-Inf", optim.OBFGS, online_bfgs(0.03), "online BFGS"),
+    Solver("oLBFGS-Lim", optim.OLBFGS, online_bfgs(0.03), "online L-BFGS"),
+    Solver("Reg-oBFGS-Inf", optim.OBFGS, online_bfgs(0.03), "regularized online BFGS", _FLOOR),
+    Solver("Damp-oBFGS-Inf", optim.OBFGS, online_bfgs(0.03), "regularized and damped online BFGS",
+           _FLOOR | {"damped": True}),
+    Solver("IQN", optim.IQN, defaults.iqn, "a BFGS model of each batch"),
+    Solver("SVRG-SQN", optim.SVRGSQN, quasi_newton(0.1), "SQN's matrix on SVRG"),
+    Solver("SVRG-LBFGS", optim.SVRGLBFGS, quasi_newton(0.1), "L-BFGS from SVRG's snapshots"),
+    Solver("SS-SVRG", optim.SSSVRG, defaults.subsampled, "SVRG with a low-rank sampled Hessian"),
+    Solver("BB-SGD", optim.BigBatchSGD, inverse_smoothness(1.0), "Big Batch SGD"),
+    Solver("SVRG-BB", optim.SVRGBB, defaults.svrg_bb, "SVRG with the Barzilai-Borwein step"),
+    Solver("GD", optim.GD, defaults.searched, "full-batch proximal gradient descent"),
+    Solver("FISTA", optim.FISTA, defaults.searched, "accelerated GD with restart"),
+    Solver("L-BFGS", optim.LBFGS, defaults.lbfgs, "full-batch L-BFGS; smooth problems"),
+    Solver("Newton-CG", optim.NewtonCG, constant(lr=1.0), "truncated Newton; smooth problems"),
+    Solver("L-SVRG", optim.LSVRG, _HALF, "loopless SVRG"),
+    Solver("Katyusha", optim.Katyusha, inverse_smoothness(1.0), "accelerated loopless SVRG"),
+    Solver("SketchySVRG", optim.SketchySVRG, constant(lr=0.5), "SVRG with a Nystrom metric"),
+    Solver("SketchySAGA", optim.SketchySAGA, constant(lr=0.25), "SAGA with a Nystrom metric"),
+    Solver("Subsampled-Newton", optim.SubsampledNewton, constant(lr=1.0),
+           "Newton with a sampled Hessian"),
+    Solver("Newton-CD", NewtonCD, constant(), "proximal Newton on a working set; linear problems"),
+    Solver("SDCA", None, constant(), "dual coordinate ascent; linear problems with L2"),
+)
+# fmt: on
+
+
+def _key(name: str) -> str:
+    return name.lower().replace("+", "plus").replace("-", "").replace("_", "")
+
+
+_BY_KEY = {_key(solver.name): solver for solver in SOLVERS}
+for _solver in SOLVERS:  # A class's name serves too, for the first solver that uses it.
+    _BY_KEY.setdefault(_key(getattr(_solver.optimizer, "__name__", _solver.name)), _solver)
+
+
+def is_auto(solver: Any) -> bool:
+    return isinstance(solver, str) and _key(solver) == "auto"
+
+
+def find_solver(solver: Any) -> Solver:
+    """The entry for a name, or one made for an optimizer class."""
+    if isinstance(solver, str):
+        if _key(solver) in _BY_KEY:
+            return _BY_KEY[_key(solver)]
+        nearest = difflib.get_close_matches(_key(solver), _BY_KEY, 1)
+        hint = f" Did you mean {_BY_KEY[nearest[0]].name!r}?" if nearest else ""
+        raise ValueError(f"There is no solver {solver!r}.{hint} `sgdlib solvers` lists them.")
+    if not (isinstance(solver, type) and issubclass(solver, torch.optim.Optimizer)):
+        raise TypeError(
+            f"The solver must be a name or an optimizer class, not {solver!r}. Pass the class "
+            "itself, and its options to solve."
+        )
+    prefix = "torch." if solver.__module__.startswith("torch.") else ""
+    made = Solver(prefix + solver.__name__, solver, defaults.sgd, "")
+    for base in solver.__mro__:
+        for entry in SOLVERS:
+            if entry.optimizer is solver:
+                return entry
+            if entry.optimizer is base or getattr(entry.optimizer, "original", None) is base:
+                return replace(made, derive=entry.derive)
+    if issubclass(solver, torch.optim.LBFGS):
+        return replace(made, derive=constant(lr=1.0, line_search_fn="strong_wolfe"))
+    own_lr = made.arguments()[0].get("lr")
+    if not made.native and isinstance(own_lr, float):  # We cannot know the unit of its step.
+        return replace(made, derive=constant(lr=own_lr))
+    return made

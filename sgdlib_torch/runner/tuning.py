@@ -1,0 +1,64 @@
+"""The search for a solver's step size."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .results import Result
+
+#: Steps are tried at powers of this times the default.
+RATIO = 3.0
+#: The grid's half-width at first, and the most trials in the short round and in the full one.
+_REACH, _SHORT_TRIALS, _FULL_TRIALS = 3, 12, 6
+
+
+def _merit(result: Result) -> tuple[int, float]:
+    """Lower is better: converged soonest, else at the lowest cost."""
+    if result.status == "converged":
+        return 0, result.history["grad_calc_count"][-1]
+    return (2, math.inf) if result.status == "diverged" else (1, result.history["cost"][-1])
+
+
+def _climb(trial: Callable[[int], Result], powers: range, budget: int) -> tuple[int, Result]:
+    """Try ``powers``, then go on outwards for as long as the best lies on an edge."""
+    centre = powers[len(powers) // 2]
+    results = {power: trial(power) for power in powers}
+    while True:
+        best = min(results, key=lambda power: (_merit(results[power]), abs(power - centre)))
+        low, high = min(results), max(results)
+        if results[best].status == "diverged":
+            best = low
+        if len(results) >= budget or low < best < high:
+            return best, results[best]
+        beyond = low - 1 if best == low else high + 1
+        results[beyond] = trial(beyond)
+
+
+def tune(run: Callable[[float, int], Result], max_epoch: int) -> tuple[float, Result]:
+    """The best multiple of the default step, and its run, which holds the search.
+
+    Every solver has the same budget. A wide grid gets a fifth of the epochs, which drops the poor
+    steps. Short runs flatter long steps, so the best and its neighbours then get all the epochs.
+
+    Args:
+        run: Maps a multiple of the step and a number of epochs to a result.
+    """
+    search: list[dict[str, Any]] = []
+
+    def trial(epochs: int) -> Callable[[int], Result]:
+        def tried(power: int) -> Result:
+            result = run(RATIO**power, epochs)
+            last = {name: float(result.history[name][-1]) for name in ("cost", "optgap")}
+            search.append(
+                {"lr": result.options["lr"], "max_epoch": epochs, **last, "status": result.status}
+            )
+            return result
+
+        return tried
+
+    short = min(max_epoch, max(3, max_epoch // 5))
+    best, result = _climb(trial(short), range(-_REACH, _REACH + 1), _SHORT_TRIALS)
+    if short < max_epoch:
+        best, result = _climb(trial(max_epoch), range(best - 1, best + 2), _FULL_TRIALS)
+    result.search = search
+    return RATIO**best, result

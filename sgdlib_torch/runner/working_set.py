@@ -1,0 +1,163 @@
+"""The subproblem of Newton-CD: a quadratic model plus L1, on a few of the features."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import coordinate
+from ..kernels.rows import SparseRows
+from ..problems.gram import Grams
+from .hessians import LinearHessians
+
+_LARGEST_MATRIX = 4096
+
+
+class WorkingSet:
+    def __init__(self, hessians: LinearHessians) -> None:
+        self.hessians, self.linear = hessians, hessians.linear
+        self.problem, (self.n, self.d) = self.linear.problem, self.linear.x.shape
+        self.squares = self.problem._survey.column_squares
+        self.counts = np.full(self.d, self.n)
+        if not hessians.costs.dense:
+            self.counts[:] = 0
+            coordinate.count_columns(self.linear.x.rows, self.n, self.counts)
+
+    def _choose(self, w: Tensor, g: Tensor) -> np.ndarray:
+        """The features in use, and as many again of those whose gradient most exceeds l1."""
+        used = (self.linear.split(w)[0] != 0).any(0)
+        excess = np.abs(self.linear.split(g)[0]).max(0) - self.problem.l1
+        wanting = np.flatnonzero(~used & (excess > 0))
+        room = max(200, int(used.sum()))
+        if len(wanting) > room:
+            gains = excess[wanting] ** 2 / (self.squares[wanting] + 1e-300)
+            wanting = wanting[np.argpartition(-gains, room)[:room]]
+        used[wanting] = True
+        return np.flatnonzero(used)
+
+    def minimise_model(self, w: Tensor, g: Tensor) -> Tensor:
+        hessians, columns = self.hessians, self._choose(w, g)
+        grams, slopes = Grams(self.linear, columns), hessians.objective.measure(w).slopes
+        assert slopes is not None
+        if not grams.width:
+            return w
+        places, classes = grams.coordinates.reshape(-1), self.linear.classes
+        penalized = np.tile(np.arange(grams.width) < len(columns), classes)
+        l1, ridge = self.problem.l1 * penalized, self.problem.l2 * penalized
+        # Where the loss is flat, a trace of curvature keeps the move finite.
+        squares = np.append(self.squares[columns], [1.0] * grams.intercept)
+        ridge += 1e-13 * np.tile(squares, classes) + 1e-290
+        u, slope = w[places].double().numpy(), g[places].double().numpy()
+
+        entries = classes * int(self.counts[columns].sum())
+        as_matrix = len(u) <= 64 or (len(u) <= _LARGEST_MATRIX and len(u) ** 2 <= 2 * entries)
+        solve = self._with_matrix if as_matrix else self._with_columns
+        solve(grams, slopes, u, slope, l1, ridge)
+        return w.index_put((places,), torch.from_numpy(u).to(w))
+
+    def _with_matrix(
+        self,
+        grams: Grams,
+        slopes: Tensor,
+        u: np.ndarray,
+        slope: np.ndarray,
+        l1: np.ndarray,
+        ridge: np.ndarray,
+    ) -> None:
+        hessians = self.hessians
+        first = max(10 * len(u), hessians.costs.rows(grams.width, whole=True))
+        rows = min(self.n, first * 2 ** min(hessians.draws, 40))
+        generator = hessians.generator()
+        hessians.objective.count += rows
+        matrix = grams.hessian(slopes, rows, generator).numpy()
+        matrix[np.diag_indices(len(u))] += ridge
+
+        def round_of_sweeps() -> float:
+            orders = np.stack([generator.permutation(len(u)) for _ in range(2)] * 5)
+            progress = coordinate.sweep_matrix(matrix, slope, l1, u, orders)
+            return float(progress + _solve_on_support(matrix, slope, l1, u))
+
+        _repeat(round_of_sweeps, 1e-5, 50)
+
+    def _with_columns(
+        self,
+        grams: Grams,
+        slopes: Tensor,
+        u: np.ndarray,
+        slope: np.ndarray,
+        l1: np.ndarray,
+        ridge: np.ndarray,
+    ) -> None:
+        columns, classes, generator = (
+            self._transposed(grams),
+            self.linear.classes,
+            self.hessians.generator(),
+        )
+        self.hessians.objective.count += self.n
+        shares, curvature = (tensor.double().numpy() for tensor in grams.curvatures(slopes))
+        p = np.ascontiguousarray(curvature.T) if classes > 1 else np.empty((0, 0))
+        c, diagonal = np.ascontiguousarray(curvature.T * shares), np.zeros((classes, grams.width))
+        coordinate.column_squares(columns, c * (1 - p).clip(0) if classes > 1 else c, diagonal)
+        model = coordinate.Model(
+            columns, c, p, diagonal.ravel() + ridge, ridge, l1, slope, u.copy()
+        )
+        shift, mean_shift = np.zeros((classes, self.n)), np.zeros(self.n)
+
+        def sweep(among: np.ndarray) -> float:
+            order = generator.permutation(among)
+            return float(coordinate.sweep_columns(model, shift, mean_shift, u, order))
+
+        def round_of_sweeps() -> float:
+            progress, support = sweep(np.arange(len(u))), np.flatnonzero((u != 0) | (l1 == 0))
+            return progress + sum(sweep(support) for _ in range(3))
+
+        _repeat(round_of_sweeps, 1e-3, 50)
+
+    def _transposed(self, grams: Grams) -> SparseRows:
+        """The working set's columns as rows, then a row of ones for an intercept."""
+        chosen, x = grams.columns, self.linear.x
+        indptr = np.cumsum([0, *self.counts[chosen], *[self.n] * grams.intercept], dtype=np.int64)
+        values = np.ones(indptr[-1], x.rows.values.dtype)
+        indices = np.empty(indptr[-1], np.uint32 if self.n < 2**32 else np.uint64)
+        if grams.intercept:
+            indices[indptr[-2] :] = np.arange(self.n)
+        cursors = np.full(self.d, -1)
+        cursors[chosen] = indptr[: grams.features]
+        columns = SparseRows(values, indices, indptr, self.n)
+        coordinate.fill_columns(x.rows, self.n, cursors, columns)
+        return columns
+
+
+def _repeat(work: Callable[[], float], fraction: float, most: int) -> None:
+    """Repeat until a round's progress is a small fraction of the first's."""
+    first = work()
+    for _ in range(most):
+        if not work() > fraction * first:
+            return
+
+
+def _solve_on_support(
+    matrix: np.ndarray, slope: np.ndarray, l1: np.ndarray, u: np.ndarray
+) -> float:
+    """Newton's step on the non-zero weights, until one reaches zero. Returns the progress.
+
+    Coordinate descent finds the support quickly, but crawls there if the matrix is ill-conditioned.
+    """
+    support = np.flatnonzero((u != 0) | (l1 == 0))
+    block, signs = torch.from_numpy(matrix[np.ix_(support, support)]), np.sign(u[support])
+    block.diagonal().mul_(1 + 1e-12)
+    factor, failed = torch.linalg.cholesky_ex(block)
+    if failed or not len(support):
+        return 0.0
+    pull = slope[support] + l1[support] * signs
+    move = -torch.cholesky_solve(torch.from_numpy(pull)[:, None], factor)[:, 0].numpy()
+    crossing = np.flatnonzero((signs * (u[support] + move) < 0) & (l1[support] > 0))
+    if len(crossing):
+        reach = -u[support[crossing]] / move[crossing]
+        move *= reach.min()
+        first = crossing[reach.argmin()]
+        move[first] = -u[support[first]]
+    u[support] += move
+    slope += (torch.from_numpy(move) @ torch.from_numpy(matrix[support])).numpy()
+    return -float((pull * move).sum())
