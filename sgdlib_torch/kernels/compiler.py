@@ -55,7 +55,7 @@ def by_type(name: str) -> Function:
 
 @intrinsic
 def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line of ``array.flat[offset]``. A hint: it reads nothing and cannot fault."""
+    """Ask for the cache line of ``array.flat[offset]``. It is a hint, and cannot fault."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data

@@ -36,7 +36,7 @@ def sweep_matrix(
 
 
 class Model(NamedTuple):
-    """H as ``X' C X + diag(ridge)``. C is ``diag(c)`` for each sample, less ``c p'`` for softmax."""
+    """H as ``X' C X + diag(ridge)``. A sample's C is ``diag(c)``, less ``c p'`` for softmax."""
 
     columns: SparseRows  # X transposed.
     c: np.ndarray  # A row for each class.
@@ -52,7 +52,7 @@ class Model(NamedTuple):
 def sweep_columns(
     model: Model, shift: np.ndarray, mean_shift: np.ndarray, u: np.ndarray, order: np.ndarray
 ) -> float:
-    """With H implicit. ``shift`` follows the change in the margins, ``mean_shift`` its mean by p."""
+    """With H implicit. ``shift`` follows the margins' change, ``mean_shift`` its mean by p."""
     columns, coupled, progress = model.columns, model.p.size > 0, 0.0
     width = len(columns.indptr) - 1
     for j in order:

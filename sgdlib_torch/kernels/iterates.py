@@ -166,7 +166,7 @@ def hold(
     sparse: bool,
     eager: bool,
 ) -> Iterate:
-    """The cheapest holder that is exact for these steps. It works on ``w`` and ``mean`` in place."""
+    """The cheapest holder that is exact for these steps. It changes ``w`` and ``mean``."""
     low, high = float(lrs.min()), float(lrs.max())
     if not eager and l1 == 0 and high * l2 < 1 - 1e-6:
         return Scaled(w, mean, w.copy(), l2, np.array([1.0, 0.0]))

@@ -147,7 +147,7 @@ def half_gram(
 def scaled_rows(
     rows: Rows, picks: np.ndarray, start: int, stop: int, scales: np.ndarray, out: np.ndarray
 ) -> None:
-    """Copy dense rows, each times its scale, in the type of ``out``; a spare column gets the scale."""
+    """Copy dense rows, each times its scale. A spare column of ``out`` gets the scale."""
     for position in range(start, stop):
         first, length = span(rows, _pick(rows, picks, position, stop))
         line, scale = out[position], scales[position]

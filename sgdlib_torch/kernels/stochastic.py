@@ -70,10 +70,11 @@ def _squared_estimate(iterate: Iterate, bias_mean: np.ndarray) -> float:
 
 @kernel
 def run_steps(samples: Samples, iterate: Iterate, epoch: Epoch, first: int, last: int) -> int:
-    """Take the steps from ``first`` to ``last``. Returns the epoch's length once it ends, else 0."""
+    """Take steps ``first`` to ``last``. Returns the epoch's length once it ends, else 0."""
     method, order, bounds, table = epoch.method, epoch.order, epoch.bounds, epoch.table
     bias, bias_mean, slopes = epoch.bias, epoch.bias_mean, epoch.slopes
     n, m, classes = len(samples.targets), len(epoch.lrs), len(bias)
+    remembers = (method == SAG) | (method == SAGA)
     for step in range(first, last):
         start, stop, lr = bounds[step], bounds[step + 1], epoch.lrs[step]
         for position in range(start, stop):
@@ -83,7 +84,7 @@ def run_steps(samples: Samples, iterate: Iterate, epoch: Epoch, first: int, last
             for position in range(stop, bounds[step + 2]):
                 _slopes(samples, iterate, bias, order[position], step, table[order[position]])
 
-        if method == SAG or method == SAGA:
+        if remembers:
             direct, lasting = (m if method == SAGA else 1) / n, 1 / n
         else:
             direct = 1 / (stop - start)
@@ -95,7 +96,7 @@ def run_steps(samples: Samples, iterate: Iterate, epoch: Epoch, first: int, last
                 i, slope = order[position], slopes[position - start, k]
                 change = weight_of(samples, i) * (slope - (0.0 if method == SGD else table[i, k]))
                 total += change
-                if method == SAG or method == SAGA:
+                if remembers:
                     table[i, k] = slope
                 if lasting == 0:
                     add_row(samples.rows, i, now * change, iterate.pending, k)

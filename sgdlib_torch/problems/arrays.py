@@ -34,12 +34,8 @@ def as_floats(array: Any, name: str) -> np.ndarray:
             return np.require(values, np.float32 if single else np.float64, ["C", "A"])
         except (TypeError, ValueError):
             pass
-    kinds = getattr(array, "dtypes", None)
-    text = (
-        [c for c, kind in kinds.items() if kind.kind not in "biuf"]
-        if hasattr(kinds, "items")
-        else []
-    )  # type: ignore[union-attr]
+    kinds = dict(array.dtypes) if hasattr(array, "columns") else {}
+    text = [column for column, kind in kinds.items() if kind.kind not in "biuf"]
     what = (
         f"the columns {text} do not"
         if text
@@ -110,7 +106,8 @@ def _as_sparse(x: Any, name: str) -> SparseMatrix:
         if x.dense_dim() or x.layout in (torch.sparse_bsr, torch.sparse_bsc):
             raise ValueError(f"{name} has blocks or dense axes. Convert it with to_sparse_csr().")
         if x.layout == torch.sparse_coo:
-            return _from_triplets(*x._indices().numpy(), x._values(), (n, d), name)
+            rows, columns = x._indices().numpy()
+            return _from_triplets(rows, columns, x._values(), (n, d), name)
         by_row = x.layout == torch.sparse_csr
         indptr = (x.crow_indices() if by_row else x.ccol_indices()).numpy()
         indices, values = (x.col_indices() if by_row else x.row_indices()).numpy(), x.values()

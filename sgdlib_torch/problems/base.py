@@ -63,10 +63,10 @@ class Problem(nn.Module):
         self.regularizer = operators.L1(l1) if l1 else regularizer
 
     def loss(self, indices: Tensor) -> Tensor:
-        """The mean data loss of the samples ``indices``, a CPU tensor, at the module's parameters."""
+        """The mean data loss of the samples ``indices``, which come as a CPU tensor."""
         raise NotImplementedError(f"{type(self).__name__} must define loss(indices).")
 
-    def penalized(self) -> list[nn.Parameter]:
+    def penalized(self) -> list[Tensor]:
         """The parameters that the regularizers apply to."""
         return self._trainable()
 
@@ -147,7 +147,7 @@ class Problem(nn.Module):
             )
         return result.w
 
-    def _trainable(self) -> list[nn.Parameter]:
+    def _trainable(self) -> list[Tensor]:
         return [p for p in self.parameters() if p.requires_grad]
 
     def _overrides(self, name: str) -> bool:

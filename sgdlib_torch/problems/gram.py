@@ -70,7 +70,7 @@ class Grams:
     def sample(
         self, weights: Tensor, count: int, generator: np.random.Generator
     ) -> tuple[np.ndarray, Tensor]:
-        """About ``count`` rows, each as likely as its term is large; and the factors that unbias."""
+        """About ``count`` rows, each as likely as its term is large, and factors that unbias."""
         sizes = weights.cpu().numpy() * (self.oracle.problem._survey.row_squares + self.intercept)
         if np.count_nonzero(sizes) <= count:
             picks = np.flatnonzero(sizes)
@@ -154,7 +154,7 @@ class Grams:
         return torch.cat([squares, weights.sum()[None]]) if self.intercept else squares
 
     def shared_block(self, slopes: Tensor, count: int, generator: np.random.Generator) -> Tensor:
-        """The Hessian of a problem with one margin; for softmax, a block that stands for each class."""
+        """The Hessian if there is one margin; for softmax, a block that stands for each class."""
         weights = self.mean_curvature(slopes)
         picks, factors = self.sample(weights, count, generator)
         block = self.gram(picks, take(weights, picks) * factors)
@@ -163,7 +163,7 @@ class Grams:
         return block
 
     def _cover_rare_columns(self, block: Tensor, weights: Tensor) -> None:
-        """A column that the sample all but missed would get a huge step. Give it its true diagonal."""
+        """A column that the sample all but missed would get a huge step. Use its true diagonal."""
         squares = self.oracle.problem._survey.column_squares
         chosen = slice(self.features) if self.columns is None else self.columns
         found = block.diagonal()[: self.features]
@@ -188,8 +188,6 @@ class Grams:
         if len(picks) and factors.max() > 1:
             for k in range(classes):
                 self._cover_rare_columns(total[k, :, k], weights * (1 - 1 / classes))
-        if (
-            self.intercept
-        ):  # A shift of all intercepts changes nothing; this keeps it from drifting.
+        if self.intercept:  # A shift of all intercepts changes nothing, so keep it from drifting.
             total[:, -1, :, -1] += weights.sum() / classes
         return total.reshape(classes * width, classes * width)

@@ -20,8 +20,8 @@ def as_labels(y: Any, name: str) -> np.ndarray:
     if labels.ndim == 2 and 1 not in labels.shape:
         if not _is_one_hot(labels):
             raise ValueError(
-                f"{name} has the shape {labels.shape}, but its rows are not one-hot. Give one label "
-                "for each sample, and transpose a matrix of classes by samples."
+                f"{name} has the shape {labels.shape}, but its rows are not one-hot. Give one "
+                "label for each sample, and transpose a matrix of classes by samples."
             )
         return labels.argmax(1)
     if labels.ndim not in (1, 2):

@@ -60,7 +60,8 @@ class LinearProblem(Problem):
             if self._x_test is None:
                 raise ValueError("y_test came without x_test. Give both.")
             self._y_test = self._read_targets(y_test, "y_test", self._x_test, "x_test")
-        self._weights, self._mean_weight = None, 1.0
+        self._weights: Tensor | None = None
+        self._mean_weight = 1.0
         if sample_weight is not None:
             self._set_weights(finite_vector(sample_weight, "sample_weight"))
         self._set_up()
@@ -118,7 +119,7 @@ class LinearProblem(Problem):
         )
         return (values if self._weights is None else values * take(self._weights, picks)).mean()
 
-    def penalized(self) -> list[nn.Parameter]:
+    def penalized(self) -> list[Tensor]:
         return [self.weight]
 
     def _margins(self, x: Matrix, w: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class _Matrix:
         return max(1.0, self.values.numel() / self.shape[0])
 
     def cuts(self, count: int, effort: float = 1.0) -> list[int]:
-        """Where to split ``count`` rows among as many threads as torch may use and the work fills."""
+        """Where to split ``count`` rows among torch's number of threads, or fewer if idle."""
         work = count * (self.entries_a_row + 10) * effort
         threads = max(1, min(torch.get_num_threads(), int(work / _ENTRIES_A_THREAD)))
         return [count * part // threads for part in range(threads + 1)]

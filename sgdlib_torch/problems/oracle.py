@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -31,13 +32,13 @@ class Evaluation(NamedTuple):
 def stretches(count: int, longest: int) -> list[tuple[int, int]]:
     """``range(count)`` in even parts, so that BatchNorm never meets a last part of one sample."""
     bounds = batch_bounds(count, max(1, math.ceil(count / longest))).tolist()
-    return list(zip(bounds[:-1], bounds[1:], strict=True))
+    return list(pairwise(bounds))
 
 
 class Oracle:
     """Works for any problem. Large sets of samples go through in chunks of bounded memory.
 
-    The L2 term is left to the caller, as ``decay``, unless the problem has a ``forward`` of its own.
+    The L2 term is left to the caller, as ``decay``, unless the problem has its own ``forward``.
     """
 
     #: Whether an evaluation depends on nothing but w, and so may be reused.

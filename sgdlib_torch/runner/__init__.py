@@ -1,7 +1,7 @@
 """The epoch runner."""
 
-from .several import compare
 from .results import Comparison, Result, load
+from .several import compare
 from .single import solve
 
 __all__ = ["Comparison", "Result", "compare", "load", "solve"]

@@ -32,7 +32,7 @@ class Batching:
         )
         self._bounds = batch_bounds(self._n, self.count)
         #: Each batch's size over all ranks.
-        self.sizes = sum(np.diff(batch_bounds(shard, self.count)) for shard in objective.shards)
+        self.sizes = np.sum([np.diff(batch_bounds(n, self.count)) for n in objective.shards], 0)
         self._order = order if settings.shuffle else "cyclic"
         self._partition: np.ndarray | None = None
         if fixed or self._order != "shuffle":

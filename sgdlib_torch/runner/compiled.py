@@ -1,7 +1,7 @@
 """The engines that hand whole epochs to a kernel."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -78,7 +78,7 @@ class StochasticEngine(_ArrayEngine):
         check_options(options)
         assert settings.lr is not None and settings.batch_size is not None
         self.settings, self.lr, self.options = settings, settings.lr, options
-        self.kind: Any = solver.optimizer
+        self.kind = cast(Any, solver.optimizer)
         self.method = _METHODS[self.kind]
         fixed = self.method in (stochastic.SAG, stochastic.SAGA)
         self.batching = Batching(objective, settings, fixed, self.kind.batch_order)

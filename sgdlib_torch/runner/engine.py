@@ -39,7 +39,7 @@ class Engine:
         raise NotImplementedError
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
-        """Run the epoch of this number. It may end early once ``perf_counter`` passes the deadline."""
+        """Run this epoch. It may end early once ``perf_counter`` passes the deadline."""
         raise NotImplementedError
 
     def state_dict(self) -> dict[str, Any]:
@@ -182,9 +182,8 @@ class OptimizerEngine(Engine):
         with nullcontext() if private else seeded(int(seed.generate_state(1)[0]), device):
             if hasattr(optimizer, "start_epoch"):
                 optimizer.start_epoch(self._full_closure)
-            for self._position, lr in enumerate(
-                step_sizes(self.settings, self.lr, self.steps, count)
-            ):
+            for position, lr in enumerate(step_sizes(self.settings, self.lr, self.steps, count)):
+                self._position = position
                 self._set_lr(lr)
                 if hasattr(optimizer, "start_batch"):
                     optimizer.start_batch(visits[self._position])

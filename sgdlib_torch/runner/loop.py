@@ -100,9 +100,9 @@ class Run:
         state, statistics, w = self.state, self.statistics, self.engine.w
         measured = statistics.measure(w)
         finite = math.isfinite(measured["smooth"]) and math.isfinite(measured["gnorm"])
-        if self.prepared.guarded and state.retreats < _MOST_RETREATS:
-            if not (finite and measured["cost"] <= self._ceiling()):
-                w, measured, finite = self._retreat(), statistics.measure(state.best_w), True
+        may_retreat = self.prepared.guarded and state.retreats < _MOST_RETREATS
+        if may_retreat and not (finite and measured["cost"] <= self._ceiling()):
+            w, measured, finite = self._retreat(), statistics.measure(state.best_w), True
         first = max(abs(statistics.at_start["smooth"]), abs(statistics.at_origin["smooth"]))
         if finite:
             self._record(w, measured, progress, blown_up=0 < _BLOW_UP * first < measured["smooth"])

@@ -44,8 +44,9 @@ def align(problem: Problem, team: Team) -> None:
             problem._set_classes(np.unique(np.concatenate(labels)))
     if team.size > 1:
         kinds = team.gather(
-            f"{type(problem).__name__} with {problem.dim} parameters in {problem._current().dtype}, "
-            f"l2={problem.l2}, regularizer={type(problem.regularizer).__name__}({problem.l1})"
+            f"{type(problem).__name__} with {problem.dim} parameters "
+            f"in {problem._current().dtype}, l2={problem.l2}, "
+            f"regularizer={type(problem.regularizer).__name__}({problem.l1})"
         )
         if len(set(kinds)) > 1:
             raise ValueError(
@@ -124,7 +125,7 @@ class Objective:
         return evaluation
 
     def backward(self, picks: Picks, size: int, count_repeats: bool = True) -> Tensor:
-        """Leave in ``.grad`` the gradient of a batch of ``size`` samples, ``picks`` of them here."""
+        """Leave in ``.grad`` the gradient of ``size`` samples, of which this rank has ``picks``."""
         params = self.params
         share = self.share if picks is None else self.tilt * len(picks) / size
         if picks is None and self.oracle.pure:

@@ -32,7 +32,7 @@ class Result:
         solver: The solver's name. For "auto", that of its choice.
         backend: "torch" or "compiled".
         options: Every option, with the derived values filled in.
-        search: After tuning, each trial's ``lr``, ``max_epoch``, ``cost``, ``optgap`` and ``status``.
+        search: Each tuning trial's ``lr``, ``max_epoch``, ``cost``, ``optgap`` and ``status``.
     """
 
     w: Tensor
@@ -89,11 +89,11 @@ class Comparison(Mapping[str, Result]):
         printer.text(repr(self))
 
     def to_records(self, history: bool = False) -> list[dict[str, Any]]:
-        """Rows for ``pandas.DataFrame``: each run's last record, or with ``history`` all of them."""
+        """Rows for ``pandas.DataFrame``: each run's last record, or with ``history`` all."""
         return tables.records(self, history)
 
     def to_csv(self, path: PathLike, history: bool = False) -> None:
-        """Write ``to_records``. A label that a spreadsheet would run gets an apostrophe in front."""
+        """Write ``to_records``. A label that a spreadsheet would run gets a leading apostrophe."""
         with written_atomically(path) as file:
             file.write(tables.as_csv(self.to_records(history)).encode())
 
@@ -106,7 +106,8 @@ class Comparison(Mapping[str, Result]):
 
 
 def _result(saved: dict[str, Any]) -> Result:
-    return Result(**saved | {"history": History(saved["history"])})
+    saved["history"] = History(saved["history"])
+    return Result(**saved)
 
 
 def load(path: PathLike) -> Result | Comparison:

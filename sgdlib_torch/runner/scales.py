@@ -117,7 +117,7 @@ class LinearScales(Scales):
         return (self._rows[0] + self.l2) or 1.0
 
     @property
-    def trace(self) -> float:  # type: ignore[override]
+    def trace(self) -> float:
         return (self._rows[0] + self.l2 * self.dim) or 1.0
 
 

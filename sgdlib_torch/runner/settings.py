@@ -49,7 +49,8 @@ class Settings:
         check_schedule(self.schedule, self.schedule_lambda)
         if self.tol_optgap is not None and self.f_opt is None:
             raise ValueError(
-                "tol_optgap needs the optimal cost. Pass f_opt=problem.cost(problem.calc_solution())."
+                "tol_optgap needs the optimal cost. Pass "
+                "f_opt=problem.cost(problem.calc_solution())."
             )
 
 

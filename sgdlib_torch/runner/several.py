@@ -64,7 +64,7 @@ def _labelled(solvers: Any) -> Entries:
     if isinstance(solvers, Mapping):
         own = {label: dict(options or {}) for label, options in solvers.items()}
         pairs = [(label, options.pop("solver", label), options) for label, options in own.items()]
-        named = [(k if isinstance(k, str) else _name(k), *rest) for k, *rest in pairs]
+        named = [(k if isinstance(k, str) else _name(k), solver, own) for k, solver, own in pairs]
     else:
         listed = [solvers] if isinstance(solvers, str | type) else list(solvers)
         if any(isinstance(solver, str) and solver.lower() == "all" for solver in listed):
@@ -105,7 +105,8 @@ def _with_shared(entries: Entries, shared: dict[str, Any]) -> Entries:
                 raise unknown_option(name, takes[label] - SETTING_NAMES, f"{label} has")
         options = {name: value for name, value in shared.items() if name in takes[label]} | own
         settings = {name: value for name, value in options.items() if name in SETTING_NAMES}
-        if Settings(**{"f_opt": 0.0} | settings).inplace:
+        settings.setdefault("f_opt", 0.0)
+        if Settings(**settings).inplace:
             raise ValueError("compare starts every run alike, so it has no inplace. Use solve.")
         merged[label] = solver, options
     return merged

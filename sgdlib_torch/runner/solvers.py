@@ -14,10 +14,8 @@ from .defaults import adaptive, constant, inverse_smoothness, online_bfgs, quasi
 from .newton_cd import NewtonCD
 
 #: Constructor arguments that the runner fills in itself.
-_SUPPLIED = frozenset(
-    "self params lr defaults module hessian_loss batch_sizes full_closure recent_closure "
-    "epoch_length seed prox".split()
-)
+_SUPPLIED = {"self", "params", "lr", "defaults", "prox", "module", "seed", "epoch_length"}
+_SUPPLIED |= {"hessian_loss", "batch_sizes", "full_closure", "recent_closure"}
 
 
 @dataclass(frozen=True)

@@ -89,9 +89,9 @@ class Statistics:
             # A start that is optimal is its own poor yardstick; the problem's parameters are not.
             reference = self.at_origin if at_start else self.at_start
             return record["gnorm"] <= tol * reference["gnorm"] and math.isfinite(record["cost"])
-        reference = self.at_origin["gnorm"]
+        first = self.at_origin["gnorm"]
         noise = 10 * self.eps * math.sqrt(self.scales.smoothness_bound * self.at_origin["smooth"])
-        if not record["gnorm"] <= (tol * reference if reference > noise else noise):
+        if not record["gnorm"] <= (tol * first if first > noise else noise):
             return False
         return self._is_optimal_unscaled(w, record, tol) and not self._separates(w)
 
@@ -145,7 +145,7 @@ class Statistics:
         return decrement <= tol**1.5 * record["cost"] + rounding < math.inf
 
     def _separates(self, w: Tensor) -> bool:
-        """Whether w puts every sample on its own side, so that a longer w would always do better."""
+        """Whether w puts every sample on its own side, so that a longer w always does better."""
         problem = self.problem
         assert isinstance(problem, LinearProblem)
         if problem.l2 or problem.regularizer is not None or not problem._loss.unbounded_margins:
