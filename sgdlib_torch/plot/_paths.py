@@ -1,0 +1,131 @@
+"""The solvers' paths over the contours of a problem of two parameters."""
+
+import base64
+import math
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import pyplot
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..optim.checks import POSITIVE, check
+from ..problems import Problem
+from ._canvas import CROSS, Canvas
+from ._runs import Results, caption, diverged, first_seeds, iterates
+from ._scale import Scale
+
+_MOST_FRAMES = 40
+
+
+class PathAnimation(FuncAnimation):
+    """Saves a GIF with no outside program, and shows as one in a notebook.
+
+    Until it plays and after it is saved, ``figure`` shows the whole paths.
+    """
+
+    def __init__(
+        self, figure: Figure, show: Callable[[int], Any], epochs: list[int], interval: float
+    ) -> None:
+        self.figure, self._rest = figure, lambda: show(epochs[-1])
+        self._rest()
+        super().__init__(figure, show, epochs, self._rest, interval=interval, repeat_delay=1000)
+
+    def save(self, filename: str | Path, writer: Any = None, *args: Any, **options: Any) -> None:
+        if writer is None and Path(filename).suffix.lower() == ".gif":
+            writer = "pillow"
+        super().save(filename, writer, *args, **options)
+
+    def _repr_html_(self) -> str:
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "paths.gif")
+            self.save(path, dpi=80)
+            gif = base64.b64encode(path.read_bytes()).decode()
+        pyplot.close(self.figure)  # Or the notebook would show a still beneath it.
+        return f'<img src="data:image/gif;base64,{gif}" alt="The paths of the solvers">'
+
+    def __repr__(self) -> str:
+        return "<Animation of the solvers' paths; save('paths.gif') writes it>"
+
+    def __del__(self) -> None:
+        """No warning if it never played, as the still figure is of use by itself."""
+
+
+def animation(
+    problem: Problem, results: Results, ax: Axes | None = None, *, interval: float = 100
+) -> PathAnimation:
+    """Animate each solver's path over the contours of a problem of two parameters.
+
+    The runs need ``store_w=True``; of several seeds the first is drawn. The animation shows inline
+    in a notebook, ``save("paths.gif")`` writes it, and its ``figure`` is a still of the paths.
+
+    Args:
+        interval: Milliseconds between frames, which are at most 40 records.
+    """
+    runs = first_seeds(problem, results)
+    check("interval", interval, POSITIVE)
+    if problem.dim != 2:
+        raise ValueError(
+            f"Only a problem of two parameters has contours, and this has {problem.dim}. Keep two "
+            "features and no intercept, or use convergence."
+        )
+    paths = {label: iterates(label, run).astype(float) for label, run in runs.items()}
+    shown = np.concatenate([w[:1] if diverged(runs[k]) else w for k, w in paths.items()])
+    low, span = shown.min(0), np.ptp(shown, axis=0)
+    margin = 0.2 * np.maximum(span, span.max() / 2 or 5.0)
+    corners = np.array([low - margin, low + span + margin])
+
+    canvas = Canvas(ax, len(runs))
+    ax = canvas.ax
+    across, up = Scale("Parameter 1", [corners[:, 0]]), Scale("Parameter 2", [corners[:, 1]])
+    across.apply(ax, "x")
+    up.apply(ax, "y")
+    _contours(ax, problem)
+    artists = {}
+    for index, label in enumerate(runs):
+        look = canvas.look(index) | {"markevery": [-1], "ms": 6}
+        (line,), (cross,) = ax.plot([], [], **look), ax.plot([], [], color=look["color"], **CROSS)
+        artists[label] = line, cross
+        canvas.name(line, caption(label, [runs[label]]))
+    ax.plot(*np.array([w[0] for w in paths.values()]).T, "k.", zorder=3)
+
+    def show(epoch: int) -> None:
+        ax.set_title(f"Epoch {epoch}", loc="left", fontsize=10)
+        for label, (line, cross) in artists.items():
+            w = paths[label][runs[label].history["epoch"] <= epoch]
+            line.set_data(across(w[:, 0]), up(w[:, 1]))
+            if not (diverged(runs[label]) and len(w) == len(paths[label])):
+                w = w[:0]
+            cross.set_data(across.within(w[-1:, 0]), up.within(w[-1:, 1]))
+
+    epochs = np.unique(np.concatenate([run.history["epoch"] for run in runs.values()]))
+    # Paths move most at first, so that is where a long run gets most of its frames.
+    count = min(len(epochs), _MOST_FRAMES)
+    skipped = np.linspace(0, 1, count) ** 2 * (len(epochs) - count)
+    frames = epochs[np.arange(count) + skipped.round().astype(int)].tolist()
+    show(frames[-1])
+    canvas.finish()
+    if canvas.owned:  # Lay it out once, so that the frames neither jitter nor pay for it.
+        canvas.figure.draw_without_rendering()
+        canvas.figure.set_layout_engine("none")
+    return PathAnimation(canvas.figure, show, frames, interval)
+
+
+def _contours(ax: Axes, problem: Problem) -> None:
+    side = int(np.clip(math.sqrt(2e8 / problem.samples), 25, 61))  # Each point is a full pass.
+    xs, ys = np.linspace(*ax.get_xlim(), side), np.linspace(*ax.get_ylim(), side)
+    grid = torch.cartesian_prod(torch.from_numpy(ys), torch.from_numpy(xs)).flip(1)
+    costs = np.ma.masked_invalid([float(problem.cost(w)) for w in grid]).reshape(side, side)
+    ax.grid(False)
+    if costs.count():
+        # Areas that grow as squares give evenly spaced rings, whatever the cost's own growth.
+        levels = np.unique(np.quantile(costs.compressed(), np.linspace(0, 1, 15) ** 2))
+        if len(levels) > 2:
+            shades = [str(shade) for shade in np.linspace(1, 0.86, len(levels) - 1)]
+            ax.contourf(xs, ys, costs, levels, colors=shades, zorder=0)
+            ax.contour(xs, ys, costs, levels[1:-1], colors="0.7", linewidths=0.5, linestyles="-")
