@@ -1,6 +1,7 @@
 """Which samples, and which step size, each step of a run has. Both backends follow it."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,23 @@ class EpochPlan(NamedTuple):
     visits: np.ndarray  # The index of each step's batch.
 
 
+def _dealt(bounds: np.ndarray, shards: Sequence[int], rank: int) -> np.ndarray:
+    """A rank's own bounds for the batches. Each rank in turn takes its share of what is left.
+
+    So the batches have the sizes that they have in one process, and every shard is spread evenly
+    over the epoch.
+
+    >>> [_dealt(np.array([0, 4, 8, 12]), [7, 4, 1], rank).tolist() for rank in range(3)]
+    [[0, 2, 4, 7], [0, 1, 3, 4], [0, 1, 1, 1]]
+    """
+    if len(shards) == 1:
+        return bounds
+    left = bounds.astype(object)  # The products may overflow 64 bits.
+    for shard in shards[:rank]:
+        left -= left * shard // left[-1]
+    return (left * shards[rank] // left[-1]).astype(np.int64)
+
+
 class Batching:
     """An epoch's batches depend only on the seed and the epoch's number."""
 
@@ -24,19 +42,18 @@ class Batching:
         self, objective: Objective, settings: Settings, fixed: bool, order: str = "shuffle"
     ) -> None:
         assert settings.batch_size is not None
-        self.count = min(math.ceil(objective.samples / settings.batch_size), max(objective.shards))
-        self._n, self._seed, self._rank = (
-            objective.problem.samples,
-            settings.seed,
-            objective.team.rank,
-        )
-        self._bounds = batch_bounds(self._n, self.count)
+        self.count = math.ceil(objective.samples / settings.batch_size)
+        self._n, self._seed = objective.problem.samples, settings.seed
+        self._rank = objective.team.rank
+        bounds = batch_bounds(objective.samples, self.count)
         #: Each batch's size over all ranks.
-        self.sizes = np.sum([np.diff(batch_bounds(n, self.count)) for n in objective.shards], 0)
+        self.sizes = np.diff(bounds)
+        self._bounds = _dealt(bounds, objective.shards, self._rank)
+        self._singles = self.count == self._n == objective.samples
         self._order = order if settings.shuffle else "cyclic"
         self._partition: np.ndarray | None = None
         if fixed or self._order != "shuffle":
-            mixed = settings.shuffle and self.count != self._n
+            mixed = settings.shuffle and not self._singles
             self._partition = self._samples("shuffle" if mixed else "cyclic", 0)
 
     def _samples(self, order: str, epoch: int) -> np.ndarray:
@@ -46,7 +63,7 @@ class Batching:
         if self._partition is None:
             return EpochPlan(self._samples("shuffle", epoch), self._bounds, np.arange(self.count))
         visits = visiting_order(self.count, self._order, self._seed, epoch)
-        if self.count == self._n:
+        if self._singles:
             return EpochPlan(visits, self._bounds, visits)
         lengths = np.diff(self._bounds)[visits]
         bounds = np.concatenate([[0], lengths.cumsum()])

@@ -1,14 +1,15 @@
 """A problem as one run sees it: summed over ranks, with its work counted."""
 
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..optim.curvature import Product
 from ..optim.space import filled, flatten, unflatten
@@ -16,6 +17,7 @@ from ..problems import Problem
 from ..problems.linear import Classifier, LinearProblem
 from ..problems.model import evaluating
 from ..problems.oracle import Evaluation, Picks, seeded
+from .settings import Settings
 from .team import Team
 
 if TYPE_CHECKING:
@@ -36,23 +38,55 @@ def check_problem(problem: Problem) -> None:
 
 def align(problem: Problem, team: Team) -> None:
     """Give every shard the same classes, and check that they are shards of one problem."""
-    if isinstance(problem, Classifier) and (problem._provisional or team.size > 1):
-        labels = team.gather(np.unique(problem._y_train))
+    if team.size == 1:
+        if isinstance(problem, Classifier) and problem._provisional:
+            problem._set_classes(problem.classes)
+        return
+    labels = team.gather(problem.classes if isinstance(problem, Classifier) else None)
+    if isinstance(problem, Classifier) and all(part is not None for part in labels):
         if len({part.dtype.kind in "US" for part in labels}) > 1:
             raise ValueError("Some ranks have text labels and some numbers. Give all one type.")
+        classes = np.unique(np.concatenate(labels))
         with team.together():
-            problem._set_classes(np.unique(np.concatenate(labels)))
-    if team.size > 1:
-        kinds = team.gather(
-            f"{type(problem).__name__} with {problem.dim} parameters "
-            f"in {problem._current().dtype}, l2={problem.l2}, "
-            f"regularizer={type(problem.regularizer).__name__}({problem.l1})"
-        )
-        if len(set(kinds)) > 1:
-            raise ValueError(
-                "The ranks hold different problems. Only their samples may differ:\n"
-                + "\n".join(f"  rank {rank}: {kind}" for rank, kind in enumerate(kinds))
-            )
+            if problem._provisional or len(classes) > len(problem.classes):
+                problem._set_classes(classes)
+    facts = {
+        "the kind of problem": type(problem),
+        "the number of parameters": problem.dim,
+        "the parameters' type": str(problem._current().dtype),
+        "the frozen parameters": [p for p in problem.parameters() if not p.requires_grad],
+        "l2": problem.l2,
+        "the regularizer": type(problem.regularizer),
+    }
+    attributes = getattr(problem.regularizer, "__dict__", {}).items()
+    facts |= {f"the regularizer's {name}": x for name, x in attributes if name[0] != "_"}
+    team.agree({name: _stated(x) for name, x in facts.items()}, "Only the samples may differ.")
+
+
+def align_options(solver: Any, settings: Settings, options: dict[str, Any], team: Team) -> None:
+    """Check that all ranks were asked for the same run, since they must take the same branches."""
+    if team.size == 1:
+        return
+    facts = {"the solver": solver, **vars(settings), **options}
+    for name in "w_init", "verbose", "callback", "timeout":
+        del facts[name]
+    facts["checkpoint"] = "a path" if settings.checkpoint is not None else None
+    team.agree({name: _stated(x) for name, x in facts.items()}, "Give every rank the same.")
+    if team.add(settings.callback is not None)[0] and settings.callback is None:
+        settings.callback = lambda record: False  # To hear whether another rank's says stop.
+
+
+def _stated(value: Any) -> str:
+    """A value in a form that is the same in every process."""
+    if isinstance(value, Tensor):
+        raw = value.detach().to_dense().cpu().contiguous().reshape(-1).view(torch.uint8)
+        return f"the checksum {zlib.crc32(raw.numpy().data):08x}"
+    if isinstance(value, list | tuple):
+        text = ", ".join(map(_stated, value)) or "none"
+        return text if len(text) < 60 else f"the checksum {zlib.crc32(text.encode()):08x}"
+    if isinstance(value, int | float | str | None):
+        return str(value)
+    return getattr(value, "__name__", type(value).__name__)
 
 
 @dataclass
@@ -91,12 +125,17 @@ class Objective:
     def _summed(self, local: Evaluation, share: float) -> Evaluation:
         if self.team.size == 1:
             return local
-        total = self.team.sum(torch.cat([local.grad.double(), local.loss.double()[None]]) * share)
+        # The closed forms give even a float32 problem's loss in float64, for the line searches.
+        least = torch.float64 if self.oracle.pure else torch.float32
+        dtype = torch.promote_types(local.grad.dtype, least)
+        total = self.team.sum(torch.cat([local.grad.to(dtype), local.loss.to(dtype)[None]]) * share)
         return Evaluation(total[-1], total[:-1].to(local.grad.dtype), local.slopes)
 
     def measure(self, w: Tensor) -> Evaluation:
         """A full pass that is not the solver's work."""
         if not self.oracle.pure:
+            if self.team.size > 1 and self.count:
+                self._share_running_statistics()
             with self.steady(w):
                 return self._summed(self.oracle.evaluate(w, None), self.share)
         # On a GPU the comparison would be a read from the device, so nothing is reused there.
@@ -106,6 +145,16 @@ class Objective:
             evaluation = self._summed(self.oracle.evaluate(w, None), self.share)
             self._latest, self.paid = _Pass(w, evaluation, time.perf_counter() - start), False
         return self._latest.evaluation
+
+    def _share_running_statistics(self) -> None:
+        """As DDP does, give all ranks the first one's BatchNorm statistics: there is one model."""
+        norms = (m for m in self.problem.modules() if isinstance(m, nn.modules.batchnorm._NormBase))
+        buffers = [buffer for norm in norms for buffer in norm.buffers()]
+        if buffers:
+            own = flatten([buffer.double() for buffer in buffers])
+            first = self.team.sum(own if self.team.rank == 0 else torch.zeros_like(own))
+            for buffer, piece in zip(buffers, unflatten(first, buffers), strict=True):
+                buffer.data.copy_(piece)
 
     @contextmanager
     def steady(self, w: Tensor) -> Iterator[None]:
@@ -133,20 +182,25 @@ class Objective:
             grad = grad.clone()  # An optimizer may write to .grad.
         else:
             self.count += size
-            if picks is not None and not len(picks):
-                w = self.current()
-                local = Evaluation(w.new_zeros(()), torch.zeros_like(w))
-            elif self.oracle.pure:
-                local = self.oracle.evaluate(self.current(), picks)
-            else:
-                loss = self.oracle.backward(picks)
-                if self.team.size == 1:
-                    return loss
-                local = Evaluation(loss, flatten(filled([p.grad for p in params], params)))
-            loss, grad, _ = self._summed(local, share)
+            if self.team.size == 1 and not self.oracle.pure:
+                return self.oracle.backward(picks)
+            loss, grad, _ = self._summed(self._part(picks), share)
         for p, piece in zip(params, unflatten(grad, params), strict=True):
             p.grad = piece.to(p.dtype)
         return loss
+
+    def _part(self, picks: Picks) -> Evaluation:
+        """This rank's part of a batch, which may be empty."""
+        w, params = self.current(), self.params
+        # Each rank needs its own dropout masks, but an optimizer's draws must be alike on all.
+        seed = 0 if self.oracle.pure else int(torch.randint(2**62, ())) + self.team.rank
+        if picks is not None and not len(picks):
+            return Evaluation(w.new_zeros(()), torch.zeros_like(w))
+        if self.oracle.pure:
+            return self.oracle.evaluate(w, picks)
+        with seeded(seed, w.device):
+            loss = self.oracle.backward(picks)
+        return Evaluation(loss, flatten(filled([p.grad for p in params], params)))
 
     def current(self) -> Tensor:
         return flatten([p.detach() for p in self.params])

@@ -1,9 +1,12 @@
 """The processes that share a problem: one alone, or the ranks of ``torch.distributed``."""
 
+import atexit
 import os
-from collections.abc import Iterator
+import pickle
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -23,9 +26,11 @@ class Team:
         return values
 
     def gather(self, item: Any) -> list[Any]:
+        """Every rank's item, in the order of the ranks."""
         return [item]
 
     def add(self, *numbers: float) -> list[float]:
+        """Each number's sum over ranks."""
         return list(numbers)
 
     @contextmanager
@@ -33,59 +38,83 @@ class Team:
         """For work without communication: if it fails on one rank, it fails on all."""
         yield
 
+    def agree(self, facts: Mapping[str, str], remedy: str) -> None:
+        """Raise on every rank unless all state the same facts."""
+        stated = self.gather(facts)
+        for name in dict.fromkeys(name for own in stated for name in own):
+            values = [own.get(name, "none") for own in stated]
+            other = next((rank for rank, value in enumerate(values) if value != values[0]), None)
+            if other is not None:
+                raise ValueError(
+                    f"The ranks differ in {name}: rank 0 has {values[0]}, and rank {other} has "
+                    f"{values[other]}. {remedy}"
+                )
+
 
 class Ranks(Team):
-    """The default process group. A rank that keeps the others waiting for too long is an error."""
+    """The default process group. A rank that keeps the others waiting for too long is an error.
+
+    Everything goes through ``sum``, so that every wait has the time-out and the same error.
+    """
 
     def __init__(self, device: torch.device, timeout: float) -> None:
-        join_process_group(device, timeout)
-        self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
-        self._nccl = dist.get_backend() == "nccl"
-        self._device = device if self._nccl else torch.device("cpu")
+        self._limit = timedelta(seconds=min(timeout, 1e9))
+        _join_process_group(device, self._limit)
+        self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        self._gpu = None
+        if dist.get_backend() == "nccl":  # It carries nothing that is in the host's memory.
+            self._gpu = device if device.type == "cuda" else torch.device("cuda")
 
     def sum(self, values: Tensor) -> Tensor:
-        values = values.contiguous()
+        total = values.to(self._gpu or values.device).contiguous()
+        # Without a limit of its own, a round that we gave up on would keep the process alive.
+        options = dist.AllreduceOptions()
+        options.timeout = self._limit
+        group: Any = dist.group.WORLD
         try:
-            work = dist.all_reduce(values, async_op=True)
-            # NCCL's watchdog keeps the group's own time-out; a timed wait would stall the GPU.
-            work.wait() if self._nccl else work.wait(timedelta(seconds=self.timeout))
+            work = group.allreduce([total], options)
+            # NCCL has a watchdog for its time-out, and a timed wait would stall the GPU.
+            work.wait(self._limit) if total.is_cpu else work.wait()
         except RuntimeError as error:
             raise ConnectionError(
-                f"Rank {self.rank} lost the others: one has died, or has not answered in "
-                f"{self.timeout:g} s. See its output. Raise timeout if it is only slow; with a "
-                "checkpoint, the same command resumes."
+                f"Rank {self.rank} lost the others: one has failed, or has not answered in "
+                f"{self._limit.total_seconds():g} s. See its output. Raise timeout if it is only "
+                "slow; with a checkpoint, the same command resumes."
             ) from error
-        return values
+        return total.to(values.device)
 
     def add(self, *numbers: float) -> list[float]:
-        return self.sum(torch.tensor(numbers, dtype=torch.float64, device=self._device)).tolist()
+        return self.sum(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
     def gather(self, item: Any) -> list[Any]:
-        self.add(0.0)  # all_gather_object has no time-out, so first see that all have come.
-        items: list[Any] = [None] * self.size
-        dist.all_gather_object(items, item)
-        return items
+        """Each rank writes its item into its own stretch of zeros. Ranks trust one another."""
+        own = bytearray(pickle.dumps(item))
+        lengths = self.add(*(len(own) * (rank == self.rank) for rank in range(self.size)))
+        ends = list(accumulate(map(int, lengths), initial=0))
+        line = torch.zeros(ends[-1], dtype=torch.uint8, device="cpu")
+        line[ends[self.rank] : ends[self.rank + 1]] = torch.frombuffer(own, dtype=torch.uint8)
+        filled = self.sum(line).numpy()
+        return [pickle.loads(filled[start:stop].data) for start, stop in pairwise(ends)]
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        failure: Exception | None = None
         try:
             yield
         except Exception as error:
-            failure = error
-        kinds = (UnsupportedError, ValueError, OSError, Exception)
-        report = failure and (next(k for k in kinds if isinstance(failure, k)), str(failure))
-        reports = self.gather(report)
-        if failure is not None:
-            raise failure
-        for rank, report in enumerate(reports):
-            if report is not None:
-                kind = RuntimeError if report[0] is Exception else report[0]
-                raise kind(f"On rank {rank}: {report[1]}")
+            kinds = (UnsupportedError, ValueError, TypeError, OSError)
+            kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+            self.add(1.0)
+            self.gather((kind, str(error) or type(error).__name__))
+            raise
+        if self.add(0.0)[0]:
+            rank, (kind, message) = next(pair for pair in enumerate(self.gather(None)) if pair[1])
+            raise kind(f"On rank {rank}: {message}")
 
 
-def join_process_group(device: torch.device, timeout: float) -> None:
+def _join_process_group(device: torch.device, timeout: timedelta) -> None:
     """Start the default group from torchrun's environment, unless there is one already."""
+    if not dist.is_available():
+        raise ValueError("This build of torch has no torch.distributed. Run in one process.")
     if dist.is_initialized():
         return
     if "WORLD_SIZE" not in os.environ:
@@ -93,8 +122,21 @@ def join_process_group(device: torch.device, timeout: float) -> None:
             "distributed=True needs a process group. Launch with torchrun, or call "
             "torch.distributed.init_process_group first."
         )
-    backend = "nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)
+    try:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
+    except dist.DistError as error:
+        raise ConnectionError(
+            f"The ranks did not all meet within {timeout.total_seconds():g} s. See the others' "
+            "output and check the launcher's address. Raise timeout if one is only slow to start."
+        ) from error
+    atexit.register(_leave_process_group)
+
+
+def _leave_process_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def team_for(distributed: bool, device: torch.device, timeout: float) -> Team:
