@@ -7,6 +7,7 @@ from matplotlib import pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
@@ -38,7 +39,8 @@ class Canvas:
         self.owned, self.crowded = ax is None, solvers > _INSIDE
         if ax is None:
             size = (6.0, 4.6) if self.crowded else (4.8, 3.5)
-            ax = pyplot.subplots(figsize=size, dpi=150, layout="constrained")[1]
+            layout = ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08)
+            ax = pyplot.subplots(figsize=size, dpi=150, layout=layout)[1]
         self.ax = ax
         assert ax.figure is not None
         self.figure: Figure = ax.figure.figure
@@ -67,6 +69,13 @@ class Canvas:
             "markevery": (0.02 + 0.16 * (index * 0.382 % 1), 0.18),
         }
 
+    def line(self, index: int, xs: Any, ys: Any, **changes: Any) -> Line2D:
+        look: dict[str, Any] = self.look(index) | changes
+        return self.ax.plot(xs, ys, **look)[0]
+
+    def cross(self, index: int, xs: Any, ys: Any) -> Line2D:
+        return self.ax.plot(xs, ys, color=self.look(index)["color"], **CROSS)[0]
+
     def name(self, handle: Artist, label: str) -> None:
         handle.set_label(label)
         self.handles.append(handle)
@@ -74,7 +83,7 @@ class Canvas:
 
     def explain(self, label: str, **look: Any) -> None:
         """A legend entry for a kind of mark."""
-        self.name(Line2D([], [], **({"color": GREY} | look)), label)
+        self.name(Line2D([], [], color=GREY, **look), label)
 
     def finish(self, title: str | None = None) -> Axes:
         """Add the legend where the figure has room for it, and return the axes."""

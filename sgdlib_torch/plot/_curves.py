@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..runner.results import Result
-from ._canvas import CROSS, Canvas
+from ._canvas import Canvas
 from ._runs import (
     Results,
     Runs,
@@ -73,10 +73,12 @@ def _draw(runs: Runs, x: str, y: str, read: Reader, ax: Axes | None) -> Axes:
     # A diverged run may leave the view, unless there is nothing else to see.
     hopeless = all(map(diverged, every(runs)))
     shown = [xy if hopeless or not diverged(run) else xy[:, :1] for run, xy in points.items()]
-    across, up = (
-        Scale(name, [xy[i] for xy in shown], gap_resolution(runs) if name == "optgap" else 0.0)
-        for i, name in enumerate((x, y))
-    )
+    resolution = {"optgap": gap_resolution(runs)}
+    up = Scale(y, [ys for _, ys in shown], resolution.get(y, 0.0))
+    # What follows a run's arrival on the floor tells nothing, so it does not widen the view.
+    ends = [np.flatnonzero(ys > up.floor).max(initial=0) + 2 for _, ys in shown]
+    spans = [xs[:end] for (xs, _), end in zip(shown, ends, strict=True)]
+    across = Scale(x, spans, resolution.get(x, 0.0))
     canvas = Canvas(ax, len(runs))
     ax = canvas.ax
     across.apply(ax, "x")
@@ -84,19 +86,19 @@ def _draw(runs: Runs, x: str, y: str, read: Reader, ax: Axes | None) -> Axes:
     up.mark_floor(ax)
 
     for index, (label, seeds) in enumerate(runs.items()):
-        look, lines = canvas.look(index), []
+        lines = []
         if sound := [points[run] for run in seeds if not diverged(run)]:
             xs, ys = _aligned(sound)
             middle = across(np.median(xs, axis=0))
-            lines += ax.plot(middle, up(np.median(ys, axis=0)), **look)
+            lines.append(canvas.line(index, middle, up(np.median(ys, axis=0))))
             if len(sound) > 1:
                 alpha = 0.08 if canvas.crowded else 0.18
                 band = up(ys.min(axis=0)), up(ys.max(axis=0))
-                ax.fill_between(middle, *band, color=look["color"], alpha=alpha, lw=0)
+                ax.fill_between(middle, *band, color=lines[0].get_color(), alpha=alpha, lw=0)
         for xs, ys in (points[run] for run in seeds if diverged(run)):
             xs, ys = _until_exit(xs, ys, across, up)
-            lines += ax.plot(xs, ys, **look | {"lw": 0.8, "markevery": []})
-            ax.plot(across.within(xs[-1:]), ys[-1:], color=look["color"], **CROSS)
+            lines.append(canvas.line(index, xs, ys, lw=0.8, markevery=[]))
+            canvas.cross(index, across.within(xs[-1:]), ys[-1:])
         compiled = "time" in (x, y) and seeds[0].backend == "compiled"
         canvas.name(lines[0], caption(label, seeds, *["compiled"] * compiled))
     most = max(map(len, runs.values()))

@@ -50,20 +50,20 @@ def classification(problem: Problem, results: Results, ax: Axes | None = None) -
     for side, title, values in zip("xy", plane.titles, plane.points.T, strict=True):
         Scale(title, [values]).apply(ax, side)
     for index, (label, run) in enumerate(runs.items()):
-        exact = x.shape[1] <= 2 or len(problem.classes) <= 3
-        curve = plane.boundary(*_layer(problem, run.w)) if exact else np.empty((0, 2))
-        look = canvas.look(index) | {"marker": ""} if exact else {"ls": "none"}
-        (line,) = ax.plot(*curve.T, **look)
+        if x.shape[1] <= 2 or len(problem.classes) <= 3:
+            line = canvas.line(index, *plane.boundary(*_layer(problem, run.w)).T)
+        else:
+            line = canvas.line(index, [], [], ls="none", marker="")
         canvas.name(line, caption(label, [run], f"{right[label].mean():.1%}"))
     count = len(problem.classes)
     colours: Any = _PALE if count <= len(_PALE) else colormaps["turbo"](np.linspace(0, 1, count))
     for k, name in enumerate(problem.classes.tolist()):
-        points = plane.points[y[picks] == name]
-        dots = ax.scatter(*points.T, s=16, color=colours[k], marker="os^Dv"[k % 5], lw=0)
+        xs, ys = plane.points[y[picks] == name].T
+        dots = ax.scatter(xs, ys, s=16, color=colours[k], marker="os^Dv"[k % 5], lw=0)
         if count <= len(_PALE):
             canvas.name(dots, f"class {name:g}" if isinstance(name, float) else f"class {name}")
-    wrong = plane.points[~right[best][picks]]
-    rings = ax.scatter(*wrong.T, s=34, facecolors="none", edgecolors="0.3", lw=0.6)
+    xs, ys = plane.points[~right[best][picks]].T
+    rings = ax.scatter(xs, ys, s=34, facecolors="none", edgecolors="0.3", lw=0.6)
     canvas.name(rings, f"missed by {best}")
     ax.grid(False)
     return canvas.finish(f"{part} accuracy")
@@ -98,11 +98,13 @@ def regression(problem: Problem, results: Results, ax: Axes | None = None) -> Ax
     else:
         ax.plot(y[ends], y[ends], color=GREY, lw=0.8, zorder=1)
     for index, (label, run) in enumerate(runs.items()):
-        look, at = canvas.look(index) | {"marker": ""}, ends
-        if not single:
+        if single:
+            first, last = np.column_stack([along, up(fitted[label])])[ends]
+            at, values = np.linspace(first, last, 100).T
+            line = canvas.line(index, at, values, markevery=(7 * index % 20, 20))
+        else:
             dots = {"ls": "none", "markevery": None, "mfc": "none", "mew": 0.7, "ms": 3.5}
-            look, at = canvas.look(index) | dots, picks
-        (line,) = ax.plot(along[at], up(fitted[label][at]), **look)
+            line = canvas.line(index, y[picks], up(fitted[label][picks]), **dots)
         with np.errstate(over="ignore"):
             mse = np.mean((fitted[label] - y) ** 2)
         canvas.name(line, caption(label, [run], f"{mse:.3g}"))

@@ -1,6 +1,7 @@
 """The solvers' paths over the contours of a problem of two parameters."""
 
 import base64
+import io
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -10,17 +11,42 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib import pyplot
-from matplotlib.animation import FuncAnimation
+from matplotlib.animation import AbstractMovieWriter, FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ..optim.checks import POSITIVE, check
 from ..problems import Problem
-from ._canvas import CROSS, Canvas
+from ._canvas import Canvas
 from ._runs import Results, caption, diverged, first_seeds, iterates
 from ._scale import Scale
 
 _MOST_FRAMES = 40
+
+
+class _GifWriter(AbstractMovieWriter):
+    """All frames share one palette, so that each holds only what moved, in a small file."""
+
+    def setup(self, fig: Figure, outfile: str | Path, dpi: float | None = None) -> None:
+        super().setup(fig, outfile, dpi)
+        self.frames: list[Image.Image] = []
+
+    def grab_frame(self, **options: Any) -> None:
+        pixels = io.BytesIO()
+        self.fig.savefig(pixels, **options, format="rgba", dpi=self.dpi)
+        self.frames.append(Image.frombytes("RGBA", self.frame_size, pixels.getvalue()))
+
+    def finish(self) -> None:
+        if not self.frames:
+            return
+        palette = self.frames[-1].convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+        first, *rest = (
+            frame.convert("RGB").quantize(palette=palette, dither=Image.Dither.NONE)
+            for frame in self.frames
+        )
+        pauses = [1000 / self.fps] * len(rest) + [1500]
+        first.save(self.outfile, save_all=True, append_images=rest, duration=pauses, loop=0)
 
 
 class PathAnimation(FuncAnimation):
@@ -32,19 +58,19 @@ class PathAnimation(FuncAnimation):
     def __init__(
         self, figure: Figure, show: Callable[[int], Any], epochs: list[int], interval: float
     ) -> None:
-        self.figure, self._rest = figure, lambda: show(epochs[-1])
-        self._rest()
-        super().__init__(figure, show, epochs, self._rest, interval=interval, repeat_delay=1000)
+        self.figure, self._fps, self._rest = figure, 1000 / interval, lambda: show(epochs[-1])
+        super().__init__(figure, show, epochs, self._rest, interval=interval, repeat_delay=1500)
 
     def save(self, filename: str | Path, writer: Any = None, *args: Any, **options: Any) -> None:
         if writer is None and Path(filename).suffix.lower() == ".gif":
-            writer = "pillow"
+            writer = _GifWriter(options.pop("fps", None) or self._fps)  # type: ignore[arg-type]
         super().save(filename, writer, *args, **options)
+        self._rest()
 
     def _repr_html_(self) -> str:
         with TemporaryDirectory() as folder:
             path = Path(folder, "paths.gif")
-            self.save(path, dpi=80)
+            self.save(path, dpi=90)
             gif = base64.b64encode(path.read_bytes()).decode()
         pyplot.close(self.figure)  # Or the notebook would show a still beneath it.
         return f'<img src="data:image/gif;base64,{gif}" alt="The paths of the solvers">'
@@ -88,9 +114,8 @@ def animation(
     _contours(ax, problem)
     artists = {}
     for index, label in enumerate(runs):
-        look = canvas.look(index) | {"markevery": [-1], "ms": 6}
-        (line,), (cross,) = ax.plot([], [], **look), ax.plot([], [], color=look["color"], **CROSS)
-        artists[label] = line, cross
+        line = canvas.line(index, [], [], markevery=[-1], ms=6)
+        artists[label] = line, canvas.cross(index, [], [])
         canvas.name(line, caption(label, [runs[label]]))
     ax.plot(*np.array([w[0] for w in paths.values()]).T, "k.", zorder=3)
 
@@ -122,10 +147,7 @@ def _contours(ax: Axes, problem: Problem) -> None:
     grid = torch.cartesian_prod(torch.from_numpy(ys), torch.from_numpy(xs)).flip(1)
     costs = np.ma.masked_invalid([float(problem.cost(w)) for w in grid]).reshape(side, side)
     ax.grid(False)
-    if costs.count():
+    if costs.count() and costs.min() < costs.max():
         # Areas that grow as squares give evenly spaced rings, whatever the cost's own growth.
         levels = np.unique(np.quantile(costs.compressed(), np.linspace(0, 1, 15) ** 2))
-        if len(levels) > 2:
-            shades = [str(shade) for shade in np.linspace(1, 0.86, len(levels) - 1)]
-            ax.contourf(xs, ys, costs, levels, colors=shades, zorder=0)
-            ax.contour(xs, ys, costs, levels[1:-1], colors="0.7", linewidths=0.5, linestyles="-")
+        ax.contour(xs, ys, costs, levels[1:], colors="0.75", linewidths=0.6, linestyles="-")

@@ -92,9 +92,10 @@ class Scale:
             ax.annotate(
                 rf"$\leq 10^{{{round(math.log10(self.floor))}}}$",
                 (0, self.floor),
-                (3, 2),
+                (3, -1.5),
                 xycoords=ax.get_yaxis_transform(),
                 textcoords="offset points",
                 color=GREY,
-                fontsize=8,
+                fontsize=7,
+                va="top",
             )

@@ -41,21 +41,19 @@ def step_sensitivity(results: Results, ax: Axes | None = None) -> Axes:
     ax.set_ylabel(f"Final {ax.get_ylabel().lower()}")
     short: set[int] = set()
     for label, run in tuned.items():
-        look = canvas.look(list(runs).index(label)) | {"markevery": None}
-        order = np.argsort(steps[label])
+        index, order = list(runs).index(label), np.argsort(steps[label])
         lr, final = steps[label][order], finals[label][order]
         epochs = np.array([trial["max_epoch"] for trial in run.search])[order]
         full, failed, final = epochs == epochs.max(), np.isinf(final), up.within(final)
         short.update(epochs[~full].tolist())
-        if not full.all():
-            faint = {"lw": 0.8, "marker": "", "alpha": 0.25 if canvas.crowded else 0.45}
-            ax.plot(lr[~full], final[~full], **look | faint)
-        (line,) = ax.plot(lr[full], final[full], **look | {"markevery": list(~failed[full])})
+        alpha = 0.25 if canvas.crowded else 0.45
+        canvas.line(index, lr[~full], final[~full], lw=0.8, marker="", alpha=alpha)
+        line = canvas.line(index, lr[full], final[full], markevery=(~failed[full]).tolist())
         canvas.name(line, label)
         chosen = full & ~failed & (lr == run.options["lr"])
-        filled = {"mfc": look["color"], "ms": look["ms"] + 1.5, "ls": "none", "zorder": 3}
-        ax.plot(lr[chosen], final[chosen], **look | filled)
-        ax.plot(lr[failed], final[failed], color=look["color"], **CROSS)
+        filled = {"mfc": line.get_color(), "ms": line.get_markersize() + 1.5, "markevery": None}
+        canvas.line(index, lr[chosen], final[chosen], zorder=3, **filled)
+        canvas.cross(index, lr[failed], final[failed])
 
     canvas.explain("chosen step", marker="o", ls="none")
     if short:
