@@ -69,9 +69,10 @@ def excess(batch: Batch, w: Tensor, u: Tensor) -> float:
     """
     before, g = batch.value(w), batch.grad(w)
     change, s = batch.value(u) - before, u - w
-    if abs(change) <= 1e3 * batch.visit.space.eps * abs(before):
+    above = change - float(g.dot(s))
+    if min(abs(change), abs(above)) <= 1e3 * batch.visit.space.eps * abs(before):
         return 0.5 * float((batch.grad(u) - g).dot(s))
-    return change - float(g.dot(s)) if math.isfinite(change) else math.inf
+    return above if math.isfinite(above) else math.inf
 
 
 def backtrack(
@@ -98,7 +99,8 @@ def backtrack(
 def search_line(batch: Batch, w: Tensor, target: Tensor, extend: bool = False) -> Tensor:
     """A point on the line from w to ``target`` that lowers the objective enough; else w.
 
-    With ``extend`` it also meets Wolfe's curvature condition, so it may lie beyond the target.
+    A shortened step also meets Wolfe's curvature condition, or it could stop short of a kink for
+    ever. With ``extend`` every step does, so the point may lie beyond the target.
     """
     space = batch.visit.space
     direction, g = target - w, batch.grad(w)
@@ -118,9 +120,9 @@ def search_line(batch: Batch, w: Tensor, target: Tensor, extend: bool = False) -
         if not rise <= t * ((1 - 1e-4) * decrease + rounding):
             high = t
             parabola = decrease * t * t / (2 * rise) if math.isfinite(rise) else 0.0
-            t = (low + high) / 2 if low else min(0.5 * t, max(1e-3 * t, parabola))
-        elif extend and high == math.inf and float(batch.grad(u).dot(direction)) < 0.9 * slope:
-            low, best, t = t, u, 10 * t
+            t = math.sqrt(low * high) if low else min(0.5 * t, max(1e-3 * t, parabola))
+        elif (extend or t < 1) and float((batch.grad(u) - g).dot(direction)) < 0.1 * decrease:
+            low, best, t = t, u, 10 * t if high == math.inf else math.sqrt(t * high)
         else:
             return u
     return best
