@@ -156,7 +156,9 @@ class DualEngine(_ArrayEngine):
         self.batching = Batching(objective, settings, fixed=False)
         self.norms, self.centre = self.problem._survey.row_squares, 0.0
         self.duals = np.zeros((objective.samples, 2))
-        self.bias_norm = 0.02 * (float(self.norms.mean()) or 1.0) * self.problem.intercept
+        # Large enough that the centre soon settles, and too small to slow the other steps.
+        slack = max(0.02 * float(self.norms.mean()), 0.3 * self.problem.l2 * objective.samples)
+        self.bias_norm = slack * self.problem.intercept
         self._run(np.zeros(0, np.int64))
 
     def _run(self, order: np.ndarray) -> None:

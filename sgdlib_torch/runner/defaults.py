@@ -38,7 +38,7 @@ def adaptive(fraction: float) -> Rule:
 
 
 def adadelta(scales: Scales, b: int, given: Given) -> Options:
-    return {"lr": 0.5 * scales.distance / scales.gradient, "eps": 1e-6 * scales.gradient**2}
+    return {"lr": scales.distance / scales.gradient, "eps": 1e-6 * scales.gradient**2}
 
 
 def _newton_fraction(scales: Scales, b: int) -> float:
@@ -48,27 +48,15 @@ def _newton_fraction(scales: Scales, b: int) -> float:
     return 1 / (1 + noise)
 
 
-def quasi_newton(fraction: float) -> Rule:
-    """For a metric that learns the curvature, lr has no unit, and the first metric is L I."""
-
-    def rule(scales: Scales, b: int, given: Given) -> Options:
-        lr = (0.5 if b >= scales.samples else fraction) * _newton_fraction(scales, b)
-        return {
-            "lr": lr,
-            "initial_scale": 2 * lr * scales.batch_smoothness(b) / min(1, 4 * fraction),
-        }
-
-    return rule
+def quasi_newton(scales: Scales, b: int, given: Given) -> Options:
+    """For a metric that learns the curvature, lr has no unit. The first steps are 0.2 / L."""
+    lr = (0.5 if b >= scales.samples else 0.1) * _newton_fraction(scales, b)
+    return {"lr": lr, "initial_scale": 5 * lr * scales.batch_smoothness(b)}
 
 
-def online_bfgs(fraction: float) -> Rule:
-    def rule(scales: Scales, b: int, given: Given) -> Options:
-        options = quasi_newton(fraction)(scales, b, given)
-        if given.get("delta"):
-            options["identity_bias"] = 0.1 / scales.batch_smoothness(b)
-        return options
-
-    return rule
+def online_bfgs(scales: Scales, b: int, given: Given) -> Options:
+    bias = {"identity_bias": 0.1 / scales.batch_smoothness(b)} if given.get("delta") else {}
+    return quasi_newton(scales, b, given) | bias
 
 
 def curvature_floor(scales: Scales) -> float:

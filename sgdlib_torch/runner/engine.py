@@ -175,7 +175,7 @@ class OptimizerEngine(Engine):
         self._plan = self.batching.epoch(epoch) if count > 1 else None
         visits = [0] if self._plan is None else self._plan.visits.tolist()
         least = objective.count + objective.samples * self.solver.full_batch
-        seed = np.random.SeedSequence([self.settings.seed, epoch, objective.team.rank, 3])
+        seed = np.random.SeedSequence([self.settings.seed, epoch, 0, 3])
         # Dropout, and others' optimizers, draw from torch's global generator.
         private = objective.oracle.pure and self.solver.native
         device = objective.params[0].device

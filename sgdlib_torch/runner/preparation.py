@@ -15,7 +15,7 @@ from ..prox import L1
 from . import auto
 from .engine import Engine, OptimizerEngine
 from .newton_cd import NewtonCD
-from .objective import Objective, align
+from .objective import Objective, align, align_options
 from .scales import scales_of
 from .settings import split_options, unknown_option
 from .solvers import find_solver, is_auto
@@ -58,6 +58,7 @@ class Preparation:
                 self.start = problem._vector(self.settings.w_init, "w_init").clone()
             if not self.start.isfinite().all():
                 raise ValueError("The start has NaN or infinite values. Give a finite w_init.")
+        align_options(named.name if named else "auto", self.settings, self.options, team)
         if team.size > 1:  # As DDP does, start every rank from the first one's point.
             own, self.start = team.sum(torch.stack([own, self.start]) * (team.rank == 0))
         self.objective = Objective(problem, team)
