@@ -34,14 +34,30 @@ def as_floats(array: Any, name: str) -> np.ndarray:
             return np.require(values, np.float32 if single else np.float64, ["C", "A"])
         except (TypeError, ValueError):
             pass
-    kinds = dict(array.dtypes) if hasattr(array, "columns") else {}
-    text = [column for column, kind in kinds.items() if kind.kind not in "biuf"]
+    kinds = zip(column_names(array), getattr(array, "dtypes", ()), strict=False)
+    text = [column for column, kind in kinds if getattr(kind, "kind", "f") not in "biuf"]
     what = (
         f"the columns {text} do not"
         if text
         else f"it has missing values or the type {values.dtype}"
     )
     raise ValueError(f"{name} must hold real numbers, but {what}. Encode, fill or drop them.")
+
+
+def column_names(x: Any) -> list[Any]:
+    """Those of a data frame; none for an array."""
+    return list(getattr(x, "columns", ()))
+
+
+def check_column_order(x: Any, name: str, expected: list[Any]) -> None:
+    """Columns are taken by position, so a frame must not have moved one of x_train's."""
+    known = set(expected)
+    for found, wanted in zip(column_names(x), expected, strict=False):
+        if found != wanted and found in known:
+            raise ValueError(
+                f"{name} has the column {found!r} where x_train has {wanted!r}. Put them in the "
+                f"same order: {name}[x_train.columns]."
+            )
 
 
 def finite_vector(array: Any, name: str) -> np.ndarray:
@@ -64,13 +80,14 @@ def _not_finite(name: str, value: float, where: str) -> str:
 def _shared(array: np.ndarray) -> Tensor:
     with warnings.catch_warnings():  # torch warns of a read-only array, which we only read.
         warnings.simplefilter("ignore", UserWarning)
-        return torch.from_numpy(np.asarray(array))
+        # NumPy calls an axis of length 1 contiguous even if its stride is negative.
+        return torch.from_numpy(np.asarray(array if min(array.strides) >= 0 else array.copy()))
 
 
 def as_matrix(x: Any, name: str) -> tuple[Matrix, Survey]:
-    """A checked matrix with rows for samples, on x's own device. It shares x's memory if it can."""
-    if hasattr(x, "sparse") and hasattr(x, "columns"):  # A pandas frame of sparse columns.
-        x = x.sparse.to_coo() if all(kind.fill_value == 0 for kind in x.dtypes) else x
+    """A checked matrix with rows for samples, on x's own device. It shares x's values if it can."""
+    if column_names(x) and all(_is_sparse_column(kind) for kind in getattr(x, "dtypes", [None])):
+        x = x.sparse.to_coo()
     sparse = x.layout != torch.strided if isinstance(x, Tensor) else hasattr(x, "tocsr")
     values = x if sparse else as_floats(x, name)
     if len(values.shape) != 2:
@@ -96,6 +113,12 @@ def as_matrix(x: Any, name: str) -> tuple[Matrix, Survey]:
     return matrix, survey
 
 
+def _is_sparse_column(kind: Any) -> bool:
+    """Whether a pandas column leaves out its zeros, and not its missing values."""
+    fill = getattr(kind, "fill_value", None)
+    return isinstance(fill, int | float | np.generic) and bool(fill == 0)
+
+
 def _as_sparse(x: Any, name: str) -> SparseMatrix:
     """CSR from any sparse format. Nothing converts it until its indices have been checked."""
     n, d = map(int, x.shape)
@@ -114,9 +137,13 @@ def _as_sparse(x: Any, name: str) -> SparseMatrix:
     elif x.format in ("csr", "csc"):
         by_row, indptr, indices, values = x.format == "csr", x.indptr, x.indices, x.data
     else:
-        x = x.tocoo()
+        try:
+            x = x.tocoo()
+        except ValueError as error:
+            raise _broken(name, f"SciPy cannot read it ({error})") from error
         return _from_triplets(x.row, x.col, x.data, (n, d), name)
 
+    _check_parts(name, values, indices, indptr)
     offsets = np.array(indptr, dtype=np.int64)
     if (
         offsets.shape != ((n if by_row else d) + 1,)
@@ -124,20 +151,26 @@ def _as_sparse(x: Any, name: str) -> SparseMatrix:
         or (offsets[1:] < offsets[:-1]).any()
         or offsets[-1] > min(len(indices), len(values))
     ):
-        raise ValueError(
-            f"{name} is a broken sparse matrix: its index pointers (indptr) must rise from 0 to "
-            "the number of entries. Build it again."
-        )
+        raise _broken(name, "its index pointers (indptr) must rise from 0 to the number of entries")
     indices, values = indices[: offsets[-1]], values[: offsets[-1]]
-    if by_row and _is_canonical(indices := _as_indices(indices), offsets, d, name):
-        return _assembled(as_floats(values, name), indices, offsets, d)
+    if by_row and (matrix := _from_rows(values, indices, offsets, d, name)):
+        return matrix
     lines = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     rows, columns = (lines, indices) if by_row else (indices, lines)
     return _from_triplets(rows, columns, values, (n, d), name)
 
 
-def _as_indices(indices: np.ndarray) -> np.ndarray:
-    return np.require(indices, np.int32 if indices.dtype == np.int32 else np.int64, ["C", "A"])
+def _broken(name: str, cause: str, remedy: str = "Build it again.") -> ValueError:
+    return ValueError(f"{name} is a broken sparse matrix: {cause}. {remedy}")
+
+
+def _check_parts(name: str, values: Any, *indices: np.ndarray) -> None:
+    if values.ndim != 1 or any(part.ndim != 1 or part.dtype.kind not in "iu" for part in indices):
+        raise _broken(name, "its arrays must be vectors, and its indices whole numbers")
+
+
+def _index_type(width: int) -> type:
+    return np.int32 if width < 2**31 else np.int64
 
 
 def _assembled(
@@ -147,21 +180,30 @@ def _assembled(
 
 
 def _out_of_range(name: str) -> ValueError:
-    return ValueError(
-        f"{name} is a broken sparse matrix: it has an index out of range. Count rows and columns "
-        "from 0, and give it a shape that holds them all."
-    )
+    remedy = "Count rows and columns from 0, and give it a shape that holds them all."
+    return _broken(name, "it has an index out of range", remedy)
 
 
-def _is_canonical(indices: np.ndarray, offsets: np.ndarray, width: int, name: str) -> bool:
-    """Whether no row names a column twice. The order within a row does not matter."""
+def _from_rows(
+    values: Any, indices: np.ndarray, offsets: np.ndarray, width: int, name: str
+) -> SparseMatrix | None:
+    """CSR as it is, unless a row names a column twice. The order within a row does not matter."""
     from ..kernels.passes import first_bad_row, has_repeats
 
-    indices = _shared(indices).numpy()  # Writable to numba's eye, which saves a compilation.
+    # The kernels trust the indices, so they get a copy that the caller cannot change.
+    wide = not np.can_cast(indices.dtype, _index_type(width))
+    if wide and len(indices) and (indices.min() < 0 or indices.max() >= width):
+        raise _out_of_range(name)
+    indices = np.array(indices, dtype=_index_type(width))
     bad_row, ascending = first_bad_row(indices, offsets, width)
     if bad_row >= 0:
         raise _out_of_range(name)
-    return bool(ascending or not has_repeats(indices, offsets, np.full(width, -1)))
+    values = as_floats(values, name)
+    if not ascending:
+        if has_repeats(indices, offsets, np.full(width, -1)):
+            return None
+        values = values.copy()  # SciPy sorts such rows in place, even to take a maximum.
+    return _assembled(values, indices, offsets, width)
 
 
 def _from_triplets(
@@ -169,17 +211,18 @@ def _from_triplets(
 ) -> SparseMatrix:
     """CSR from entries in any order. Repeated ones add up, as they do in SciPy and torch."""
     (n, d), values = shape, as_floats(values, name)
+    _check_parts(name, values, rows, columns)
     if not len(rows) == len(columns) == len(values):
-        raise ValueError(f"{name} is a broken sparse matrix: its arrays differ in length.")
+        raise _broken(name, "its arrays differ in length")
     if len(rows) and (min(rows.min(), columns.min()) < 0 or rows.max() >= n or columns.max() >= d):
         raise _out_of_range(name)
-    keys, order = torch.from_numpy(rows.astype(np.int64) * d + columns).sort(stable=True)
+    places = rows.astype(np.int64) * d + columns.astype(np.int64, copy=False)
+    keys, order = torch.from_numpy(places).sort(stable=True)
     unique, group = keys.unique_consecutive(return_inverse=True)
     sorted_values = _shared(values)[order]
     summed = sorted_values.new_zeros(len(unique)).index_add_(0, group, sorted_values)
     offsets = np.searchsorted(unique.numpy(), np.arange(n + 1) * d).astype(np.int64)
-    indices = (unique % d).to(torch.int32 if d < 2**31 else torch.int64)
-    return _assembled(summed.numpy(), indices.numpy(), offsets, d)
+    return _assembled(summed.numpy(), (unique % d).numpy().astype(_index_type(d)), offsets, d)
 
 
 def check_length(count: int, name: str, shape: tuple[int, int], matrix_name: str) -> None:

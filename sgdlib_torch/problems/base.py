@@ -11,7 +11,7 @@ from .. import prox as operators
 from ..optim.checks import NON_NEGATIVE, check, require_memory
 from ..optim.space import flatten, unflatten
 from .arrays import as_floats, as_numpy
-from .oracle import Oracle, Picks
+from .oracle import Oracle, Picks, seeded
 
 
 class Problem(nn.Module):
@@ -54,10 +54,11 @@ class Problem(nn.Module):
         if regularizer is not None:
             if l1:
                 raise ValueError("l1 and regularizer cannot be combined. Give one of them.")
-            if not (callable(regularizer) and hasattr(regularizer, "value")):
+            usable = callable(regularizer) and hasattr(regularizer, "value")
+            if not usable or isinstance(regularizer, type):
                 raise ValueError(
                     "regularizer must be callable as (tensor, step) and have value(tensor), like "
-                    f"the classes in sgdlib_torch.prox; {regularizer!r} does not."
+                    f"an instance of a class in sgdlib_torch.prox; {regularizer!r} is not one."
                 )
         self.l2 = float(l2 or 0)
         self.regularizer = operators.L1(l1) if l1 else regularizer
@@ -153,6 +154,31 @@ class Problem(nn.Module):
     def _overrides(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Problem, name) or name in vars(self)
 
+    def _check_overrides(self) -> None:
+        """Solvers work from ``loss`` and the regularizers. Refuse an override that they miss."""
+        for name in filter(self._overrides, ("prox", "reg", "cost", "grad", "full_grad")):
+            w = self._nearby(self._current(), 0.1)
+            arguments = {"prox": (w, 0.5), "grad": (w, torch.arange(self.samples))}.get(name, (w,))
+            with seeded(0, w.device):
+                derived = getattr(Problem, name)(self, *arguments)
+            with seeded(0, w.device):
+                own = torch.as_tensor(getattr(self, name)(*arguments)).to(derived).view_as(derived)
+            if (own - derived).norm() > torch.finfo(w.dtype).eps ** 0.5 * derived.norm():
+                raise ValueError(
+                    f"{type(self).__name__}.{name} disagrees with the loss and the regularizers, "
+                    "which are all that a solver sees. Put a smooth term in loss(indices), and "
+                    "give any other as regularizer=."
+                )
+
+    @staticmethod
+    def _nearby(w: Tensor, distance: float) -> Tensor:
+        """A point near w with no symmetry, the same on every machine."""
+        return w + torch.from_numpy(distance * np.cos(np.arange(len(w)))).to(w)
+
+    def _private_data(self) -> dict[str, Any]:
+        """Data that no public attribute holds. Checkpoints know it by these names and forms."""
+        return {}
+
     def _oracle(self) -> Oracle:
         return Oracle(self)
 
@@ -171,6 +197,12 @@ class Problem(nn.Module):
             raise ValueError(
                 f"{name} has {w.numel()} numbers, but the problem has {self.dim} parameters. Give "
                 "a flat vector of them all, with any intercept last."
+            )
+        shapes = [p.shape for p in self._trainable()]
+        if w.squeeze().ndim > 1 and [w.shape] != shapes:
+            raise ValueError(
+                f"{name} has the shape {tuple(w.shape)}, but the parameters have "
+                f"{', '.join(str(tuple(shape)) for shape in shapes)}. Give them as a flat vector."
             )
         return w.detach().reshape(-1).to(self._current())
 

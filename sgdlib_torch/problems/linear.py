@@ -8,7 +8,14 @@ from torch import Tensor, nn
 
 from ..optim.replicas import has_peers
 from . import losses
-from .arrays import as_matrix, check_length, finite_vector
+from .arrays import (
+    as_matrix,
+    as_numpy,
+    check_column_order,
+    check_length,
+    column_names,
+    finite_vector,
+)
 from .base import Problem
 from .labels import class_indices, sample_labels, shown
 from .matrix import DenseMatrix, Matrix, take
@@ -51,6 +58,7 @@ class LinearProblem(Problem):
         super().__init__(l2=l2, l1=l1, regularizer=regularizer)
         self._x, self._survey = as_matrix(x_train, "x_train")
         self.samples, self.intercept = self._x.shape[0], bool(intercept)
+        self._column_names = column_names(x_train)
         self.chunk_size = max(16, int(2**20 / self._x.entries_a_row))
         self._answers_in_tensors = isinstance(y_train, Tensor)
         self._y_train = self._read_targets(y_train, "y_train", self._x, "x_train")
@@ -83,15 +91,16 @@ class LinearProblem(Problem):
         """Take the targets as the loss wants them, and make parameters of the given shape."""
         self._targets = self._column(train)
         self._test_targets = None if test is None else self._column(test)
+        self._shapes = [shape, shape[:-1] or (1,)]
         if getattr(self, "weight", torch.empty(0)).shape != shape:
-            self.weight = nn.Parameter(self._targets.new_zeros(shape))
-            bias = (
-                nn.Parameter(self._targets.new_zeros(shape[:-1] or 1)) if self.intercept else None
-            )
-            self.register_parameter("bias", bias)
+            weight, bias = (nn.Parameter(self._x.values.new_zeros(size)) for size in self._shapes)
+            self.weight = weight
+            self.register_parameter("bias", bias if self.intercept else None)
 
     def _column(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values)[:, None].to(self._x.values)
+        """Class indices stay integers, which no cast to a short float can round."""
+        column, like = torch.from_numpy(values)[:, None], self._x.values
+        return column.to(like) if column.is_floating_point() else column.to(like.device)
 
     def _set_weights(self, weights: np.ndarray) -> None:
         check_length(len(weights), "sample_weight", (self.samples, -1), "x_train")
@@ -108,6 +117,7 @@ class LinearProblem(Problem):
                 f"{name} has {matrix.shape[1]} features (columns), but x_train has {d}. Rows are "
                 f"samples; {hint}."
             )
+        check_column_order(x, name, self._column_names)
         return matrix.map(lambda values: values.to(self._x.values))
 
     def loss(self, indices: Tensor) -> Tensor:
@@ -165,7 +175,18 @@ class LinearProblem(Problem):
         own = [p for p in (self.weight, self.bias) if p is not None]
         patched = {"loss", "forward", "penalized"} & vars(self).keys()
         same = list(map(id, self._trainable())) == list(map(id, own))
-        return type(self) in _STOCK and same and not patched
+        fits = [p.shape for p in own] == self._shapes[: 1 + self.intercept]
+        whole = self.samples == self._x.shape[0]
+        return type(self) in _STOCK and same and fits and whole and not patched
+
+    def _private_data(self) -> dict[str, Any]:
+        return {
+            "x_train": self._x,
+            "y_train": self._y_train,
+            "x_test": self._x_test,
+            "y_test": self._y_test,
+            "sample_weight": self._weights,
+        }
 
     def _oracle(self) -> Oracle:
         if not self._is_stock():
@@ -197,7 +218,7 @@ class LinearRegression(LinearProblem):
 
     def prediction(self, w: Any, x: Any = None) -> Any:
         """The fitted values for x, by default for the test set; a tensor if ``y_train`` was one."""
-        return self._answer(self._scores(w, x)[:, 0].cpu().numpy())
+        return self._answer(as_numpy(self._scores(w, x)[:, 0], "x"))
 
     def test_metrics(self, w: Any) -> dict[str, Tensor]:
         if self._test_targets is None:

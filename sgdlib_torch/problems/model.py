@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import TensorDataset
+from torch.utils.data import IterableDataset, TensorDataset
 
 from ..optim.batches import fetch
 from ..optim.checks import COUNT, check
@@ -33,7 +34,7 @@ class ModelProblem(Problem):
 
     Args:
         loss_fn: Returns the mean loss of a batch.
-        dataset: A map-style data set, or a tuple of tensors. An item's last element is the target
+        dataset: A map-style data set, or a tuple of arrays. An item's last element is the target
             and the others are the model's inputs. Tensors and a ``TensorDataset`` move with ``.to``
             and are indexed on the device; any other data set is copied there batch by batch.
         test_dataset: Adds ``test_loss`` to the history, and ``test_accuracy`` for class targets.
@@ -58,6 +59,13 @@ class ModelProblem(Problem):
     ) -> None:
         super().__init__(l2=l2, l1=l1, regularizer=regularizer)
         check("chunk_size", chunk_size, COUNT)
+        if not isinstance(model, nn.Module) or isinstance(loss_fn, type) or not callable(loss_fn):
+            raise TypeError(
+                "ModelProblem takes an nn.Module, then a callable such as nn.CrossEntropyLoss() or "
+                "F.mse_loss, then the data set."
+            )
+        if getattr(loss_fn, "reduction", None) in ("sum", "none"):
+            raise ValueError("loss_fn must return the mean of a batch. Use reduction='mean'.")
         self.model, self.loss_fn = model, loss_fn
         self.dataset = _as_dataset(dataset, "dataset")
         self.test_dataset = (
@@ -93,11 +101,11 @@ class ModelProblem(Problem):
                     sums[name] = sums.get(name, 0.0) + mean.double() * (stop - start)
         return {name: total / n for name, total in sums.items()}
 
-    def prediction(self, w: Any, x: Tensor | None = None) -> Tensor:
+    def prediction(self, w: Any, x: Any = None) -> Tensor:
         """The model's outputs in evaluation mode for x, by default for the test set."""
         if x is None and self.test_dataset is None:
             raise ValueError("The problem has no test set. Pass the inputs: prediction(w, x).")
-        dataset: Any = self.test_dataset if x is None else TensorDataset(x, x)
+        dataset: Any = self.test_dataset if x is None else _as_dataset((_as_tensor(x),) * 2, "x")
         chunks = (torch.arange(*chunk) for chunk in stretches(len(dataset), self.chunk_size))
         with self._oracle().at(self._vector(w)), evaluating(self), torch.no_grad():
             return torch.cat([self._outputs(dataset, indices)[0] for indices in chunks])
@@ -112,12 +120,18 @@ class ModelProblem(Problem):
         return super()._apply(fn, recurse)
 
 
+def _as_tensor(array: Any) -> Tensor:
+    return array if isinstance(array, Tensor) else torch.from_numpy(np.array(array, order="C"))
+
+
 def _as_dataset(dataset: Any, name: str) -> Any:
-    if isinstance(dataset, tuple) and all(isinstance(part, Tensor) for part in dataset):
+    if isinstance(dataset, tuple) and dataset and all(hasattr(part, "shape") for part in dataset):
+        dataset = [_as_tensor(part) for part in dataset]
         if len({len(part) for part in dataset}) > 1:
             raise ValueError(f"The tensors of {name} differ in length. Give each a row a sample.")
         dataset = TensorDataset(*dataset)
-    if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
+    indexed = hasattr(dataset, "__getitem__") and not isinstance(dataset, IterableDataset)
+    if not (indexed and hasattr(dataset, "__len__")):
         raise ValueError(
             f"{name} must have a length and items. For a DataLoader, pass its .dataset."
         )
@@ -130,7 +144,8 @@ def _mapped(batch: Any, convert: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(batch, Mapping):
         return {key: _mapped(value, convert) for key, value in batch.items()}
     if isinstance(batch, list | tuple):
-        return [_mapped(item, convert) for item in batch]
+        items = [_mapped(item, convert) for item in batch]
+        return type(batch)(*items) if hasattr(batch, "_fields") else items
     return convert(batch) if isinstance(batch, Tensor) else batch
 
 

@@ -107,7 +107,8 @@ class Oracle:
 
     def hessian(self, w: Tensor, picks: Picks, known: Evaluation | None = None) -> Product:
         """Products with the Hessian at w. ``known`` is the evaluation there, if there is one."""
-        seed = int(torch.randint(2**62, ()))
+        # The seed follows the global generator without drawing from it.
+        seed = int(torch.randint(2**62, (), generator=torch.default_generator.clone_state()))
 
         def product(v: Tensor) -> Tensor:
             total = torch.zeros_like(v)

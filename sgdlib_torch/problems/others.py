@@ -1,5 +1,6 @@
 """The problems of the paper and of SGDLibrary that are not linear models."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import prox
-from ..optim.checks import COUNT, NON_NEGATIVE, check
-from .arrays import as_floats, as_matrix, as_numpy, check_length, finite_vector
+from ..optim.checks import NON_NEGATIVE, check, require_memory
+from .arrays import as_floats, as_matrix, check_length, finite_vector
 from .base import Problem
 
 
@@ -33,18 +34,27 @@ class MatrixCompletion(Problem):
         nuclear: float = 1e-3,
         shape: tuple[int, int] | None = None,
     ) -> None:
+        check("nuclear", nuclear, NON_NEGATIVE)
         super().__init__(regularizer=prox.NuclearNorm(nuclear))
-        self.positions, self.values = _entries(x_train, y_train, "train")
+        if x_test is None and y_test is not None:
+            raise ValueError("y_test came without x_test. Give both.")
+        if shape is not None:
+            check("shape", shape, (_is_shape, "two whole numbers"))
+        device = x_train.device if isinstance(x_train, Tensor) else None
+        seen = self.positions = _positions(x_train, "x_train", shape)
+        self.values = _values(y_train, "train", len(seen))
         self.test_positions = self.test_values = None
-        seen = self.positions
-        if x_test is not None and len(x_test):
-            self.test_positions, self.test_values = _entries(x_test, y_test, "test")
+        if x_test is not None:
+            self.test_positions = _positions(x_test, "x_test", shape)
             seen = torch.cat([seen, self.test_positions])
-        least = (seen.amax(0) + 1).tolist()
-        if shape is not None and (shape[0] < least[0] or shape[1] < least[1]):
-            raise ValueError(f"shape is {shape}, but the positions need at least {tuple(least)}.")
+            if y_test is not None:
+                self.test_values = _values(y_test, "test", len(x_test)).to(self.values)
+        rows, columns = (seen.amax(0) + 1).tolist() if shape is None else map(int, shape)
+        what = f"A matrix of {rows:,} by {columns:,}"
+        require_memory(rows * columns, self.values, what, "Renumber its rows and columns from 0.")
         self.samples = len(self.values)
-        self.matrix = nn.Parameter(self.values.new_zeros(shape or least))
+        self.matrix = nn.Parameter(self.values.new_zeros(rows, columns))
+        self.to(device)
 
     def loss(self, indices: Tensor) -> Tensor:
         indices = indices.to(self.values.device, non_blocking=True)
@@ -55,7 +65,9 @@ class MatrixCompletion(Problem):
         """The entries at the positions x, by default at the test set's."""
         if x is None and self.test_positions is None:
             raise ValueError("The problem has no test set. Pass the positions: prediction(w, x).")
-        i, j = (self.test_positions if x is None else torch.as_tensor(x)).T  # type: ignore[union-attr]
+        positions = self.test_positions if x is None else _positions(x, "x", self.matrix.shape)
+        assert positions is not None
+        i, j = positions.T
         return self._vector(w).view_as(self.matrix)[i, j]
 
     def mse(self, y_pred: Any) -> float:
@@ -70,19 +82,32 @@ class MatrixCompletion(Problem):
             return {}
         return {"test_mse": (self.prediction(w) - self.test_values).square().mean()}
 
+    def _test_samples(self) -> int:
+        return 0 if self.test_values is None else len(self.test_values)
 
-def _entries(x: Any, y: Any, part: str) -> tuple[Tensor, Tensor]:
-    positions, values = as_numpy(x, f"x_{part}"), finite_vector(y, f"y_{part}")
-    if (
-        positions.shape[1:] != (2,)
-        or positions.dtype.kind not in "iu"
-        or not len(positions)
-        or positions.min() < 0
-    ):
-        raise ValueError(f"x_{part} must have a row (i, j) of whole numbers from 0 for each entry.")
-    check_length(len(values), f"y_{part}", (len(positions), -1), f"x_{part}")
+
+def _is_shape(shape: Any) -> bool:
+    return len(shape) == 2 and all(isinstance(size, Integral) for size in shape)
+
+
+def _positions(x: Any, name: str, shape: tuple[int, ...] | None) -> Tensor:
+    positions = as_floats(x, name)
+    whole = (positions >= 0) & (positions < 2**53) & (positions == positions.round())
+    if positions.shape[1:] != (2,) or not len(positions) or not whole.all():
+        raise ValueError(f"{name} must have a row (i, j) of whole numbers from 0 for each entry.")
+    if shape is not None and (positions >= tuple(shape)).any():
+        raise ValueError(
+            f"{name} has a position outside the shape {tuple(shape)}. Count from 0, or give a "
+            "larger shape."
+        )
+    return torch.from_numpy(positions.astype(np.int64))
+
+
+def _values(y: Any, part: str, count: int) -> Tensor:
+    values = finite_vector(y, f"y_{part}")
+    check_length(len(values), f"y_{part}", (count, -1), f"x_{part}")
     dtype = torch.float32 if as_floats(y, f"y_{part}").dtype == np.float32 else torch.float64
-    return torch.from_numpy(positions.astype(np.int64)), torch.from_numpy(values).to(dtype)
+    return torch.from_numpy(values).to(dtype)
 
 
 class _SparseInBall:
@@ -123,6 +148,9 @@ class SparsePCA(Problem):
         assert picks is not None
         return -self._x.take(picks).times(self.component[None]).square().mean() / 2
 
+    def _private_data(self) -> dict[str, Any]:
+        return {"x_train": self._x}
+
     def _apply(self, fn: Any, recurse: bool = True) -> Problem:
         self._x = self._x.map(fn)
         return super()._apply(fn, recurse)
@@ -136,10 +164,18 @@ class SumQuadratic(Problem):
         b: Of shape ``(samples, d)``.
     """
 
-    def __init__(self, a: Any, b: Any, **regularizers: Any) -> None:
-        super().__init__(**regularizers)
-        self.a = torch.tensor(as_floats(a, "a"))
-        self.b = torch.tensor(as_floats(b, "b")).to(self.a)
+    def __init__(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        l2: float | None = None,
+        l1: float | None = None,
+        regularizer: Any = None,
+    ) -> None:
+        super().__init__(l2=l2, l1=l1, regularizer=regularizer)
+        self.a = torch.from_numpy(as_floats(a, "a").copy())
+        self.b = torch.from_numpy(as_floats(b, "b").copy()).to(self.a)
         if self.a.ndim == 2:
             self.a = self.a.diag_embed()
         shape = tuple(self.b.shape)
@@ -151,8 +187,11 @@ class SumQuadratic(Problem):
         if not (self.a.isfinite().all() and self.b.isfinite().all()):
             raise ValueError("a or b has NaN or infinite values. Every value must be finite.")
         mean = self.a.mean(0)
-        self.samples, self.convex = len(self.b), bool(torch.linalg.eigvalsh(mean + mean.T)[0] >= 0)
+        curvatures = torch.linalg.eigvalsh((mean + mean.T) / 2) + self.l2
+        rounding = len(mean) * torch.finfo(mean.dtype).eps * curvatures[-1]
+        self.samples, self.convex = len(self.b), bool(curvatures[0] >= -rounding)
         self.w = nn.Parameter(self.b.new_zeros(shape[1]))
+        self.to(a.device if isinstance(a, Tensor) else None)
 
     def loss(self, indices: Tensor) -> Tensor:
         indices = indices.to(self.a.device, non_blocking=True)
@@ -166,7 +205,7 @@ class Rosenbrock(Problem):
     """
 
     def __init__(self, dim: int = 2) -> None:
-        check("dim - 1", dim - 1, COUNT)
+        check("dim", dim, (lambda d: isinstance(d, Integral) and d > 1, "a whole number above 1"))
         super().__init__(dim - 1)
         self.w = nn.Parameter(
             torch.tensor([-1.2, 1.0], dtype=torch.float64).repeat(dim)[:dim].clone()

@@ -20,6 +20,11 @@ FORMAT, VERSION = "sgdlib-torch results", 1
 @contextmanager
 def written_atomically(path: PathLike) -> Iterator[IO[bytes]]:
     path = Path(path)
+    if path.exists() and not path.is_file():  # A pipe must not be replaced, and a folder cannot be.
+        with path.open("wb") as file:
+            yield file
+        return
+    path = path.resolve()  # A link stays a link.
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -37,10 +42,10 @@ def _encode(value: Any) -> Any:
     if isinstance(value, Tensor):
         dtype = str(value.dtype).removeprefix("torch.")
         return {"$tensor": _encode(value.tolist()), "dtype": dtype}
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"$array": _encode(value.tolist()), "dtype": value.dtype.name}
-    if isinstance(value, np.generic):
-        value = value.item()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else {"$float": repr(value)}
     if isinstance(value, Mapping):
@@ -64,6 +69,8 @@ def _decode(entries: dict[str, Any]) -> Any:
     if "$tuple" in entries:
         return tuple(entries["$tuple"])
     if "$array" in entries:
+        if np.dtype(entries["dtype"]).kind not in "biuf":
+            raise ValueError("An array must hold numbers.")
         return np.array(entries["$array"], dtype=entries["dtype"])
     if "$tensor" in entries:
         return torch.tensor(entries["$tensor"], dtype=getattr(torch, entries["dtype"]))
@@ -79,13 +86,17 @@ def write_json(path: PathLike, contents: Mapping[str, Any]) -> None:
 def read_json(path: PathLike) -> dict[str, Any]:
     try:
         contents = json.loads(Path(path).read_bytes(), object_hook=_decode)
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+    except (ValueError, TypeError, KeyError, AttributeError, RuntimeError, OverflowError):
         contents = None
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise ValueError(f"{path} is damaged, or was not written by save(). Give such a file.")
-    if contents.get("version") != VERSION:
-        raise ValueError(
-            f"{path} has format version {contents.get('version')}, and this release reads "
-            f"version {VERSION}. Upgrade sgdlib-torch."
-        )
+    check_version(path, contents, VERSION)
     return contents
+
+
+def check_version(path: PathLike, contents: Mapping[str, Any], newest: int) -> None:
+    if contents.get("version") not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, and this release reads up to "
+            f"version {newest}. Upgrade sgdlib-torch."
+        )

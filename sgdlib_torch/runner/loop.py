@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problems.oracle import seeded
 from .checkpoint import Checkpoint
+from .engine import Engine
 from .preparation import Preparation
 from .progress import Progress
-from .results import History, Result
+from .results import COLUMNS, History, Result
 from .statistics import Record
 
 #: A cost this many times the first is a divergence, though it is finite.
 _BLOW_UP = 1e8
 _RETREAT, _MOST_RETREATS = 1 / 3, 12
-_COLUMNS = ("epoch", "time", "grad_calc_count", "cost", "optgap", "gnorm", "lr", "reg")
 
 
 @dataclass
@@ -27,6 +28,9 @@ class _State:
 
     w: Tensor
     best_w: Tensor
+    #: The module's buffers, such as BatchNorm's running means, as they were at those two points.
+    buffers: list[Tensor]
+    best_buffers: list[Tensor]
     best_cost: float = math.inf
     retreats: int = 0
     status: str | None = None
@@ -35,19 +39,37 @@ class _State:
 
 
 class Run:
-    def __init__(self, prepared: Preparation, label: str | None = None) -> None:
+    def __init__(
+        self, prepared: Preparation, label: str | None, checkpoint: Checkpoint | None
+    ) -> None:
         self.prepared, self.settings, self.team = prepared, prepared.settings, prepared.team
         self.objective, self.statistics = prepared.objective, prepared.statistics
         self.label = label or prepared.solver.name
-        self.state = _State(prepared.start, prepared.start)
-        self.epoch, self.time = 0, 0.0
-        self.checkpoint = Checkpoint(prepared) if self.settings.checkpoint is not None else None
-        saved = self.checkpoint and self.checkpoint.load()
+        self.epoch, self.time, self.checkpoint = 0, 0.0, checkpoint
+        saved = checkpoint and checkpoint.take_saved()
         if saved:
             self.state = _State(**saved["state"])
-        self.engine = prepared.engine(self.state.w, _RETREAT**self.state.retreats)
+        else:
+            self.state = _State(prepared.start, prepared.start, self._buffers(), self._buffers())
+        self.engine = self._new_engine(self.state.w)
         if saved:
             self._resume(saved)
+
+    def _new_engine(self, start: Tensor) -> Engine:
+        with seeded(self.settings.seed, start.device):  # An optimizer's constructor may draw.
+            return self.prepared.engine(start, _RETREAT**self.state.retreats)
+
+    def _buffers(self) -> list[Tensor]:
+        return [buffer.detach().clone() for buffer in self.prepared.problem.buffers()]
+
+    def _set_buffers(self, values: list[Tensor]) -> None:
+        for buffer, value in zip(self.prepared.problem.buffers(), values, strict=True):
+            buffer.data.copy_(value)
+
+    def leave_in_problem(self) -> None:
+        """Give the module the parameters and the buffers of the last record."""
+        self.objective.assign(self.state.w)
+        self._set_buffers(self.state.buffers)
 
     def finish(self) -> Result:
         """Run to the end."""
@@ -123,9 +145,14 @@ class Run:
         state, steps = self.state, self.engine.steps
         state.retreats += 1
         del self.engine  # Its state may be most of the memory.
-        self.engine = self.prepared.engine(state.best_w, _RETREAT**state.retreats)
+        self._set_buffers(state.best_buffers)
+        self.engine = self._new_engine(state.best_w)
         self.engine.steps = steps
         return state.best_w
+
+    @property
+    def _f_opt(self) -> float:
+        return math.nan if self.settings.f_opt is None else self.settings.f_opt
 
     def _record(
         self, w: Tensor, measured: Record, progress: Progress, blown_up: bool = False
@@ -135,17 +162,17 @@ class Run:
             "epoch": self.epoch,
             "time": self.time,
             "grad_calc_count": self.objective.count,
-            "optgap": measured["cost"] - (math.nan if settings.f_opt is None else settings.f_opt),
+            "optgap": measured["cost"] - self._f_opt,
             "lr": self.engine.step_size,
             **measured,
         }
         del record["smooth"]
         # An interrupt among these lines must not leave w and the history apart.
-        state.w, state.records[len(state.records) :] = w, [record]
+        state.w, state.buffers, state.records[len(state.records) :] = w, self._buffers(), [record]
         if settings.store_w:
             state.iterates.append(w.cpu())
         if record["cost"] < state.best_cost:
-            state.best_w, state.best_cost = w, record["cost"]
+            state.best_w, state.best_buffers, state.best_cost = w, state.buffers, record["cost"]
         progress.show(record)
         stopped = settings.callback is not None and self._anyone(
             bool(settings.callback(record | {"w": w.clone()}))
@@ -173,7 +200,7 @@ class Run:
         )
         return {
             "state": vars(self.state) | {"status": status},
-            "engine": self.engine.state_dict() if status is None or self.settings.inplace else None,
+            "engine": self.engine.state_dict() if status is None else None,
             "steps": self.engine.steps,
             "paid": self.objective.paid,
         }
@@ -188,8 +215,11 @@ class Run:
 
     def _result(self) -> Result:
         state, prepared = self.state, self.prepared
-        names = [*_COLUMNS, *(name for name in state.records[0] if name not in _COLUMNS)]
-        history = History({name: np.array([r[name] for r in state.records]) for name in names})
+        names = dict.fromkeys([*COLUMNS, *(name for record in state.records for name in record)])
+        history = History(
+            {name: np.array([r.get(name, math.nan) for r in state.records]) for name in names}
+        )
+        history["optgap"] = history["cost"] - self._f_opt  # A resumed run may have another f_opt.
         if self.settings.store_w:
             rows = [*state.iterates, state.w.cpu()][: len(state.records)]
             stacked = torch.stack(rows).cpu()

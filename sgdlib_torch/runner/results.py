@@ -10,14 +10,22 @@ from torch import Tensor
 from . import tables
 from .files import PathLike, read_json, write_json, written_atomically
 
+#: What every history begins with.
+COLUMNS = ("epoch", "time", "grad_calc_count", "cost", "optgap", "gnorm", "lr", "reg")
+
 
 class History(dict[str, np.ndarray]):
     """Columns with an entry for each record, by key or as attributes."""
 
     def __getattr__(self, name: str) -> np.ndarray:
-        if name not in self:
-            raise AttributeError(f"The history has no {name!r}. Its columns are {', '.join(self)}.")
-        return self[name]
+        try:
+            return self[name]
+        except KeyError as error:
+            raise AttributeError(*error.args) from None
+
+    def __missing__(self, name: str) -> np.ndarray:
+        hint = " Pass store_w=True to record the iterates." if name == "w" else ""
+        raise KeyError(f"The history has no {name!r}. Its columns are {', '.join(self)}.{hint}")
 
 
 @dataclass(eq=False, repr=False)
@@ -106,8 +114,11 @@ class Comparison(Mapping[str, Result]):
 
 
 def _result(saved: dict[str, Any]) -> Result:
-    saved["history"] = History(saved["history"])
-    return Result(**saved)
+    result = Result(**saved | {"history": History(saved["history"])})
+    lengths = {len(result.history[name]) for name in {*COLUMNS, *result.history}}
+    if len(lengths) > 1 or 0 in lengths or not isinstance(result.w, Tensor):
+        raise ValueError("The iterate or a record is missing.")
+    return result
 
 
 def load(path: PathLike) -> Result | Comparison:

@@ -43,8 +43,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if name != "w_init" and isinstance(value, Tensor | np.generic):
-                setattr(self, name, value.item())
+            if name != "w_init" and isinstance(value, Tensor | np.ndarray | np.generic):
+                setattr(self, name, value.squeeze().tolist())
         checks.check_options(vars(self), _RULES)
         check_schedule(self.schedule, self.schedule_lambda)
         if self.tol_optgap is not None and self.f_opt is None:
@@ -62,7 +62,7 @@ _RULES: dict[str, checks.Rule] = {
     "max_epoch": optional(WHOLE),
     "max_time": optional((lambda x: x >= 0, "a number of seconds, 0 or more")),
     "f_opt": optional((math.isfinite, "a finite number")),
-    "seed": WHOLE,
+    "seed": (lambda x: WHOLE[0](x) and x < 2**63, "a whole number from 0 to 2**63 - 1"),
     "record_every": COUNT,
     "verbose": one_of(0, 1, 2),
     "callback": optional((callable, "a callable that takes a record")),
@@ -105,7 +105,9 @@ RENAMED = {
 def split_options(options: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
     """The runner's options, and those left for the optimizer."""
     own = {name: value for name, value in options.items() if name in SETTING_NAMES}
-    return Settings(**own), {name: value for name, value in options.items() if name not in own}
+    others = {name: value for name, value in options.items() if name not in own}
+    others |= {name: v.item() for name, v in others.items() if isinstance(v, np.generic)}
+    return Settings(**own), others
 
 
 class OptionError(ValueError, TypeError):

@@ -7,8 +7,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..optim.checks import COUNT, UnsupportedError, check
+from ..optim.checks import COUNT, UnsupportedError, check, check_options
 from ..problems import Problem
+from .checkpoint import CheckpointError
 from .objective import align
 from .results import Comparison, Result
 from .settings import SETTING_NAMES, Settings, unknown_option
@@ -36,8 +37,8 @@ def compare(
     >>> list(compare(problem, {"SVRG": {}, "slow": {"solver": "SGD", "lr": 1e-4}}, max_epoch=5))
     ['SVRG', 'slow']
 
-    A solver that refuses the problem is listed in the result's ``failures``, and the others go on.
-    Ctrl-C ends the comparison and keeps what has run.
+    A solver that refuses the problem or raises is listed in the result's ``failures``, and the
+    others go on. Ctrl-C ends the comparison and keeps what has run.
 
     Args:
         solvers: Names or optimizer classes; "all"; or a dict from labels to options. A label is
@@ -48,6 +49,8 @@ def compare(
             folder here, with a file for each run.
     """
     check("seeds", seeds, COUNT)
+    if options.get("f_opt") is None:
+        options.pop("f_opt", None)
     entries, team = _with_shared(_labelled(solvers), options), team_of(problem, options)
     align(problem, team)
     comparison = Comparison()
@@ -56,17 +59,20 @@ def compare(
     except KeyboardInterrupt:
         comparison.interrupted = True
     for label, runs in comparison.runs.items():
-        warn_if_diverged(next((r for r in runs if r.status == "diverged"), runs[0]), label)
+        worst = next((result for result in runs if result.status == "diverged"), runs[0])
+        warn_if_diverged(worst, label, entries[label][1])
     return comparison
 
 
 def _labelled(solvers: Any) -> Entries:
     if isinstance(solvers, Mapping):
-        own = {label: dict(options or {}) for label, options in solvers.items()}
-        pairs = [(label, options.pop("solver", label), options) for label, options in own.items()]
-        named = [(k if isinstance(k, str) else _name(k), solver, own) for k, solver, own in pairs]
+        named = [_entry(label, options) for label, options in solvers.items()]
     else:
-        listed = [solvers] if isinstance(solvers, str | type) else list(solvers)
+        listed = (
+            [solvers]
+            if isinstance(solvers, str) or not isinstance(solvers, Iterable)
+            else list(solvers)
+        )
         if any(isinstance(solver, str) and solver.lower() == "all" for solver in listed):
             listed = [*(s.name for s in SOLVERS), *(s for s in listed if str(s).lower() != "all")]
             listed = list({_name(solver): solver for solver in listed}.values())
@@ -78,6 +84,16 @@ def _labelled(solvers: Any) -> Entries:
             "{'slow': {'solver': 'SGD', 'lr': 0.01}, 'fast': {'solver': 'SGD', 'lr': 0.1}}"
         )
     return entries
+
+
+def _entry(label: Any, options: Any) -> tuple[str, Any, dict[str, Any]]:
+    if not isinstance(options, Mapping | None):
+        raise TypeError(
+            f"The label {label!r} needs a dict of options, such as {{'solver': 'SGD', 'lr': 0.1}}, "
+            f"not {options!r}."
+        )
+    own = dict(options or {})
+    return _name(label) if isinstance(label, type) else str(label), own.pop("solver", label), own
 
 
 def _name(solver: Any) -> str:
@@ -106,6 +122,8 @@ def _with_shared(entries: Entries, shared: dict[str, Any]) -> Entries:
         options = {name: value for name, value in shared.items() if name in takes[label]} | own
         settings = {name: value for name, value in options.items() if name in SETTING_NAMES}
         settings.setdefault("f_opt", 0.0)
+        if not is_auto(solver) and find_solver(solver).native:
+            check_options({k: v for k, v in options.items() if k not in settings and v is not None})
         if Settings(**settings).inplace:
             raise ValueError("compare starts every run alike, so it has no inplace. Use solve.")
         merged[label] = solver, options
@@ -132,7 +150,15 @@ class _Race:
                 raise KeyboardInterrupt
             comparison.f_opt = float(optimum.history["cost"][-1])
             exact = optimum.status == "converged"
-        one_bar = shared.get("verbose") == 1 and self.team.rank == 0 and (tune or seeds > 1)
+        try:
+            self._run_labels(entries, tune, seeds)
+        finally:
+            if not exact:
+                self._lower_f_opt()
+
+    def _run_labels(self, entries: Entries, tune: bool, seeds: int) -> None:
+        comparison, first_error = self.comparison, None
+        one_bar = self.shared.get("verbose") == 1 and self.team.rank == 0 and (tune or seeds > 1)
         with tqdm(entries.items(), unit="solver", disable=not one_bar) as self.bar:
             for label, (solver, options) in self.bar:
                 options = (
@@ -142,12 +168,14 @@ class _Race:
                     self._run_label(label, solver, options, tune, seeds)
                 except UnsupportedError as error:
                     comparison.failures[label] = str(error)
-                except (ArithmeticError, RuntimeError, MemoryError) as error:
-                    if self.team.size > 1:  # The ranks may no longer be in step.
+                except Exception as error:
+                    # After such an error, ranks may no longer be in step.
+                    if self.team.size > 1 or isinstance(error, CheckpointError):
                         raise
                     comparison.failures[label] = f"{type(error).__name__}: {error}"
-        if not exact:
-            self._lower_f_opt()
+                    first_error = first_error or error
+        if first_error and not comparison.runs:  # There is no result to lose.
+            raise first_error
 
     def _run_label(
         self, label: str, solver: Any, options: dict[str, Any], tune: bool, seeds: int

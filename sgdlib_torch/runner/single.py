@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 
 from ..optim.evaluation import buffers_kept
 from ..problems import Problem
+from .checkpoint import Checkpoint
 from .loop import Run
 from .objective import check_problem
 from .preparation import Preparation
@@ -48,12 +49,13 @@ def solve(problem: Problem, solver: Any = "auto", **options: Any) -> Result:
         **options: The rest go to the optimizer.
     """
     result = run(problem, solver, options, team_of(problem, options))
-    warn_if_diverged(result, result.solver)
+    warn_if_diverged(result, result.solver, options)
     return result
 
 
 def team_of(problem: Problem, options: dict[str, Any]) -> Team:
     check_problem(problem)
+    problem._check_overrides()
     settings = Settings(**{k: options[k] for k in ("distributed", "timeout") if k in options})
     return team_for(settings.distributed, problem._current().device, settings.timeout)
 
@@ -67,12 +69,16 @@ def run(
     stretch: float | None = None,
 ) -> Result:
     """``solve`` without its warning. With ``stretch``, the step is that multiple, and stays so."""
-    prepared = Preparation(problem, solver, options, team, stretch)
-    inplace = prepared.settings.inplace
-    with _parameters_kept(problem), nullcontext() if inplace else buffers_kept(problem):
-        result = Run(prepared, label).finish()
-    if inplace:
-        prepared.objective.assign(result.w)
+    if options.get("checkpoint") is None:
+        checkpoint, prepared = None, Preparation(problem, solver, options, team, stretch)
+    else:
+        checkpoint = Checkpoint(problem, solver, options, team, stretch)
+        prepared = checkpoint.prepared
+    with _parameters_kept(problem), buffers_kept(problem):
+        ongoing = Run(prepared, label, checkpoint)
+        result = ongoing.finish()
+    if prepared.settings.inplace:
+        ongoing.leave_in_problem()
     return result
 
 
@@ -91,10 +97,14 @@ def _parameters_kept(problem: Problem) -> Iterator[None]:
             p.data, p.grad = data, grad
 
 
-def warn_if_diverged(result: Result, label: str) -> None:
+def warn_if_diverged(result: Result, label: str, given: dict[str, Any]) -> None:
     if result.status == "diverged":
         lr = result.options["lr"]
-        remedy = f"Lower lr from {lr:.3g}, or leave it out to have it derived." if lr else ""
+        if given.get("lr"):
+            remedy = f"Lower lr from {lr:.3g}, or leave it out to have it derived."
+        else:
+            remedy = "Check that the cost has a minimum"
+            remedy += f", or give an lr below {lr:.3g}." if lr else "."
         warnings.warn(
             f"{label} diverged after epoch {result.history['epoch'][-1]}. {remedy}",
             RuntimeWarning,

@@ -50,7 +50,7 @@ def as_csv(rows: list[dict[str, Any]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     # Quotes around all text keep a label whole even where the separator is taken to be ";".
     writer = csv.DictWriter(text, names, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writeheader()
+    writer.writerow({name: inert(name) for name in names})
     writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue()
 
