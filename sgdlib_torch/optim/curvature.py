@@ -43,7 +43,8 @@ def autograd_product(loss: Tensor, params: list[Tensor]) -> Product:
 class Hessians:
     """A source of the data term's Hessian. The runner passes one as ``hessian_loss``."""
 
-    #: Rows of coordinates that share what ``approximation`` returns, if it is not for them all.
+    #: For a softmax, each class's coordinates as a row. ``approximation`` may then return a stack
+    #: of diagonal blocks: one for each class, or one for all.
     blocks: Tensor | None = None
     #: What the next ``approximation`` would cost, in full gradients.
     cost = 0.0

@@ -80,39 +80,50 @@ class NewtonCG(HessianOptimizer):
 def damped_cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor after the least of some boosts to the diagonal that makes one exist.
 
-    The boost is relative to each entry, so the scale of a feature does not matter.
+    The boost is relative to each entry, so the scale of a feature does not matter. The least is
+    well above rounding, which would otherwise move the iterate along a null space.
     """
     matrix = matrix.nan_to_num_(0.0, 0.0, 0.0)
-    diagonal = matrix.diagonal()
-    original, boost = diagonal.clone(), 64 * torch.finfo(matrix.dtype).eps
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    original, boost = diagonal.clone(), torch.finfo(matrix.dtype).eps ** 0.75
     size = original.abs()
     size = torch.where(size > 0, size, size.max() if size.max() > 0 else 1.0)
     while boost < 1e30:
         diagonal.copy_(original + boost * size)
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed:
+        if not failed.any():
             return factor
         boost *= 10
-    return size.sqrt().diag()
+    return size.sqrt().diag_embed()
+
+
+def _cholesky_solve(factor: Tensor, columns: Tensor) -> Tensor:
+    """As ``torch.cholesky_solve``, which copies the factor."""
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
 
 class _Sampled(NamedTuple):
-    """A sampled Hessian, held as its Cholesky factor or a diagonal's root, corrected by L-BFGS."""
+    """A sampled Hessian, held as its Cholesky factors or a diagonal's root, corrected by L-BFGS."""
 
     factor: Tensor
     blocks: Tensor | None
+    decay: Scalar
     history: LimitedBFGS
     scale: float
 
     def seed(self, v: Tensor) -> Tensor:
         if self.factor.ndim == 1:
             return self.scale * v / self.factor.square()
-        columns = v[:, None] if self.blocks is None else v[self.blocks].T
-        half = torch.linalg.solve_triangular(self.factor, columns, upper=False)
-        solved = self.scale * torch.linalg.solve_triangular(self.factor.T, half, upper=True)
-        if self.blocks is None:
-            return solved[:, 0]
-        return torch.empty_like(v).index_put_((self.blocks,), solved.T)
+        if self.factor.ndim == 2:
+            return self.scale * _cholesky_solve(self.factor, v[:, None])[:, 0]
+        # What all classes have in common does not change a softmax: its curvature is the decay.
+        rows, decay = v[self.blocks], torch.as_tensor(self.decay).to(v)
+        common = rows.mean(0)
+        columns = (rows - common).view(len(self.factor), -1, len(common)).mT
+        solved = _cholesky_solve(self.factor, columns).mT.reshape(rows.shape)
+        solved = solved - solved.mean(0) + torch.where(decay > 0, common / decay, 0.0)
+        return self.scale * torch.empty_like(v).index_put_((self.blocks,), solved)
 
     def solve(self, v: Tensor) -> Tensor:
         return self.history.solve(v, self.seed)
@@ -155,8 +166,8 @@ class SubsampledNewton(HessianOptimizer):
         patience = max(self.options["update_every"], source.cost / 2)
         if memory["factor"] is None or (memory["slow"] and memory["age"] >= patience):
             memory.update(history.init(w), factor=self._factor(w, batch), age=0, scale=1.0)
-        blocks = source.blocks if len(memory["factor"]) < len(w) else None
-        metric = _Sampled(memory["factor"], blocks, history, memory["scale"])
+        decay = self._decay(batch, memory["factor"])
+        metric = _Sampled(memory["factor"], source.blocks, decay, history, memory["scale"])
         target = self.descend(w, g, metric) if space.smooth else _prox_newton(space, w, g, metric)
         w_next = search_line(batch, w, target, extend=space.smooth)
 
@@ -169,15 +180,20 @@ class SubsampledNewton(HessianOptimizer):
         memory.update(age=memory["age"] + 1, progress=progress, slow=slow)
         return w_next
 
+    def _decay(self, batch: Batch, hessian: Tensor) -> Scalar:
+        """The weight decay along the diagonal of the Hessian, or of each of its blocks."""
+        decay, blocks = batch.visit.weight_decay, self.hessians(batch).blocks
+        if blocks is not None and hessian.ndim == 3 and isinstance(decay, Tensor):
+            return decay[blocks[0]]
+        return decay
+
     def _factor(self, w: Tensor, batch: Batch) -> Tensor:
-        source = self.hessians(batch)
-        hessian, decay = source.approximation(w), batch.visit.weight_decay
+        hessian = self.hessians(batch).approximation(w)
+        decay = self._decay(batch, hessian)
         if hessian.ndim == 1:
             diagonal = hessian + decay
             return torch.where(diagonal > 0, diagonal, 1.0).sqrt().to(w.dtype)
-        if source.blocks is not None and len(hessian) < len(w) and isinstance(decay, Tensor):
-            decay = decay[source.blocks[0]]
-        hessian.diagonal().add_(decay)
+        hessian.diagonal(dim1=-2, dim2=-1).add_(decay)
         return damped_cholesky(hessian).to(w.dtype)
 
 

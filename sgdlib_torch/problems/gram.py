@@ -153,14 +153,18 @@ class Grams:
                 squares += rows.transposed_times(weights[start:stop, None])[0]
         return torch.cat([squares, weights.sum()[None]]) if self.intercept else squares
 
-    def shared_block(self, slopes: Tensor, count: int, generator: np.random.Generator) -> Tensor:
-        """The Hessian if there is one margin; for softmax, a block that stands for each class."""
-        weights = self.mean_curvature(slopes)
+    def block(self, weights: Tensor, count: int, generator: np.random.Generator) -> Tensor:
+        """The Gram matrix of all samples with these weights, estimated from ``count`` of them."""
         picks, factors = self.sample(weights, count, generator)
         block = self.gram(picks, take(weights, picks) * factors)
         if len(picks) and factors.max() > 1:
             self._cover_rare_columns(block, weights)
         return block
+
+    def class_curvatures(self, slopes: Tensor) -> Tensor:
+        """As ``mean_curvature``, with a row for each class of a softmax."""
+        (shares, p), classes = self.curvatures(slopes), self.oracle.classes
+        return (shares * (p * (1 - p)).T).clamp_(min=0) * (classes / (classes - 1))
 
     def _cover_rare_columns(self, block: Tensor, weights: Tensor) -> None:
         """A column that the sample all but missed would get a huge step. Use its true diagonal."""
@@ -173,9 +177,9 @@ class Grams:
     def hessian(self, slopes: Tensor, count: int, generator: np.random.Generator) -> Tensor:
         """The whole Hessian, in the order of ``coordinates``, class after class."""
         classes, width = self.oracle.classes, self.width
-        if classes == 1:
-            return self.shared_block(slopes, count, generator)
         weights = self.mean_curvature(slopes)
+        if classes == 1:
+            return self.block(weights, count, generator)
         picks, factors = self.sample(weights, count, generator)
         shares, p = (take(tensor, picks) for tensor in self.curvatures(slopes))
         total = slopes.new_zeros(classes, width, classes, width, dtype=self.dtype)

@@ -73,7 +73,7 @@ class Costs(NamedTuple):
 
 
 class _Form(NamedTuple):
-    kind: str  # "diagonal", "block" (shared by the classes) or "whole"
+    kind: str  # "diagonal" or "whole"; for softmax also one "shared" block, or "classes" of them
     rows: int
     passes: float
 
@@ -102,22 +102,29 @@ class LinearHessians(SampledHessians):
 
     def _matrix_form(self, kind: str, growth: int) -> _Form:
         costs, whole = self.costs, kind == "whole"
-        first = self.first_rows or costs.rows(self.width * (costs.classes if whole else 1), whole)
-        rows = min(costs.samples, first * 2 ** min(growth, 40))
         size = self.width * (costs.classes if whole else 1)
-        work = rows * costs.gram_row(self.width, whole) + costs.factor(size)
-        return _Form(kind, rows, work / costs.full_pass)
+        rows = (self.first_rows or costs.rows(size, whole)) * 2 ** min(growth, 40)
+        # More rows than there are would not make blocks exact, so their price goes on rising.
+        priced = min(rows, costs.samples) if whole else rows
+        work = priced * costs.gram_row(self.width, whole) + costs.factor(size)
+        work *= costs.classes if kind == "classes" else 1
+        return _Form(kind, min(rows, costs.samples), work / costs.full_pass)
 
     def _next_form(self) -> _Form:
-        dim = self.width * self.costs.classes
+        classes, draws = self.costs.classes, self.draws
         if self.linear.problem.regularizer is not None:  # The prox needs the matrix itself.
-            return self._matrix_form("whole", self.draws)
-        kinds = ["block"] * (dim > self.width <= self.LARGEST) + ["whole"] * (dim <= self.LARGEST)
-        budget = self.FIRST_BUDGET * 2 ** min(self.draws, 40)
-        for kind in reversed(kinds):
-            if self._matrix_form(kind, 0).passes <= budget:
-                return self._matrix_form(kind, self.draws)
-        return _Form("diagonal", self.costs.samples, 2.0 ** min(self.draws + 1, 40))
+            return self._matrix_form("whole", draws)
+        # From the best down: the width of a square with as many numbers, and its first request.
+        # A run starts from equal probabilities as a rule, and there one block is exact.
+        ladder = {"whole": (self.width * classes, int(classes > 1))}
+        if classes > 1:
+            ladder |= {"classes": (self.width * classes**0.5, 1), "shared": (self.width, 0)}
+        budget = self.FIRST_BUDGET * 2 ** min(draws, 40)
+        for kind, (size, first) in ladder.items():
+            affordable = size <= self.LARGEST and self._matrix_form(kind, 0).passes <= budget
+            if affordable and draws >= first:
+                return self._matrix_form(kind, draws - first)
+        return _Form("diagonal", self.costs.samples, 2.0 ** min(draws + 1, 40))
 
     @property
     def cost(self) -> float:  # type: ignore[override]
@@ -135,8 +142,10 @@ class LinearHessians(SampledHessians):
         if form.kind == "diagonal":
             local = torch.empty_like(w)
             local[grams.coordinates] = grams.diagonal(grams.mean_curvature(slopes)).to(w)
-        elif form.kind == "block":
-            local = grams.shared_block(slopes, rows, generator)
+        elif form.kind == "shared":
+            local = grams.block(grams.mean_curvature(slopes), rows, generator)[None]
+        elif form.kind == "classes":
+            local = torch.stack([grams.block(c, rows, generator) for c in grams.class_curvatures(slopes)])
         else:
             what = f"The Hessian of {len(w):,} parameters"
             require_memory(6 * len(w) ** 2, w, what, "Use Newton-CD or FISTA.")
