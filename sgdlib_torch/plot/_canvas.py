@@ -1,16 +1,19 @@
 """The axes, the look of each solver, and the legend."""
 
 import math
+from itertools import product
 from typing import Any
 
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.transforms import Bbox
+from matplotlib.transforms import Bbox, offset_copy
 
 # The counts of colours and of markers are coprime, so a pair recurs only after 63 solvers.
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#222222", "#e69f00", "#cc79a7", "#56b4e9"]
@@ -25,6 +28,7 @@ CROSS |= {"clip_on": False, "zorder": 4, "in_layout": False}
 
 #: The most entries of a legend that lies within a caller's axes.
 _INSIDE = 8
+_PLACES = ("upper right", "lower left", "lower right", "upper left", "center right", "center left")
 
 
 class Canvas:
@@ -90,12 +94,15 @@ class Canvas:
         ax, figure = self.ax, self.figure
         room = ax.get_window_extent()
         if not self.owned and len(self.labels) <= _INSIDE:
-            legend = self._legend(title, 9, loc="best", framealpha=0.85, edgecolor="none")
-            if legend.get_window_extent().width < 0.9 * room.width:
-                legend.set_in_layout(False)
+            if self._inside(title, room):
                 return ax
+            if figure.get_layout_engine() and self._beside(title, 8, math.inf) > room.width / 2:
+                self._below(title, room.width)
+                return ax
+        # Our own axes will grow to fill the figure, but for the ticks and the title below them.
+        height = figure.bbox.height - 0.75 * figure.dpi if self.owned else room.height
         for size in (9, 8, 7, 6, 5, 4)[len(self.labels) > 2 * _INSIDE :]:
-            width = self._beside(title, size, room.height)
+            width = self._beside(title, size, height)
             if self.owned or width < 0.6 * room.width:
                 break
         if self.owned:
@@ -106,6 +113,17 @@ class Canvas:
             right = max(right - width / figure.bbox.width, box.x0 + box.width / 5)
             ax.set_position(Bbox.from_extents(box.x0, box.y0, right, box.y1))
         return ax
+
+    def _inside(self, title: str | None, room: Bbox) -> bool:
+        """Put the legend within the axes, if there is a place where it hides nothing."""
+        ink = _ink(self.ax)
+        for size, place in product((9, 8, 7), _PLACES):
+            legend = self._legend(title, size, loc=place, framealpha=0.85, edgecolor="none")
+            box = legend.get_window_extent()
+            if box.count_contains(ink) == 0 and room.count_contains(box.corners()) == 4:
+                legend.set_in_layout(False)
+                return True
+        return False
 
     def _beside(self, title: str | None, size: float, height: float) -> float:
         """Put the legend on the right, in as few columns as fit. Returns its width in pixels."""
@@ -118,6 +136,15 @@ class Canvas:
             if box.height <= 1.05 * height or columns >= count:
                 return box.width + size * self.figure.dpi / 72
             columns = min(count, max(columns + 1, math.floor(columns * box.height / height)))
+
+    def _below(self, title: str | None, width: float) -> None:
+        """Put the legend under the title of a narrow panel, in as many columns as fit."""
+        lowered = offset_copy(self.ax.transAxes, self.figure, y=-0.45)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
+        for columns in range(len(self.labels), 0, -1):
+            legend = self._legend(title, 8, frameon=False, ncols=columns, **place)
+            if legend.get_window_extent().width <= 1.1 * width:
+                return
 
     def _legend(self, title: str | None, size: float, **place: Any) -> Legend:
         # The labels go in afterwards, as matplotlib may drop one that starts with an underscore.
@@ -137,3 +164,20 @@ class Canvas:
             text.set(text=label, parse_math=False, usetex=False)
         legend.get_title().set_color("0.3")
         return legend
+
+
+def _ink(ax: Axes) -> np.ndarray:
+    """Points, in pixels, all along the lines and the edges of the bands, and at the dots."""
+    points: list[Any] = [np.empty((0, 2))]
+    for line in ax.lines:
+        corners = line.get_transform().transform(line.get_xydata())
+        corners = np.where(np.isfinite(corners), corners, np.nan)
+        points.append(corners)
+        if line.get_linestyle() != "None" and len(corners) > 1:
+            points += list(np.linspace(corners[:-1], corners[1:], 2 + 20_000 // len(corners)))
+    for group in ax.collections:
+        if isinstance(group, PathCollection):
+            points.append(ax.transData.transform(group.get_offsets()))
+        elif isinstance(group, PolyCollection):
+            points += [ax.transData.transform(path.vertices) for path in group.get_paths()]
+    return np.concatenate(points)

@@ -89,6 +89,7 @@ def animation(
 
     The runs need ``store_w=True``; of several seeds the first is drawn. The animation shows inline
     in a notebook, ``save("paths.gif")`` writes it, and its ``figure`` is a still of the paths.
+    A diverged run ends in a cross, where it first leaves the view.
 
     Args:
         interval: Milliseconds between frames, which are at most 40 records.
@@ -108,13 +109,15 @@ def animation(
 
     canvas = Canvas(ax, len(runs))
     ax = canvas.ax
-    across, up = Scale("Parameter 1", [corners[:, 0]]), Scale("Parameter 2", [corners[:, 1]])
-    across.apply(ax, "x")
-    up.apply(ax, "y")
+    Scale("Parameter 1", [corners[:, 0]]).apply(ax, "x")
+    Scale("Parameter 2", [corners[:, 1]]).apply(ax, "y")
     _contours(ax, problem)
     artists = {}
-    for index, label in enumerate(runs):
+    for index, (label, run) in enumerate(runs.items()):
         line = canvas.line(index, [], [], markevery=[-1], ms=6)
+        if diverged(run):
+            paths[label] = _until_outside(paths[label], *ax.viewLim.get_points())
+            line.set_linewidth(0.8)
         artists[label] = line, canvas.cross(index, [], [])
         canvas.name(line, caption(label, [runs[label]]))
     ax.plot(*np.array([w[0] for w in paths.values()]).T, "k.", zorder=3)
@@ -122,11 +125,10 @@ def animation(
     def show(epoch: int) -> None:
         ax.set_title(f"Epoch {epoch}", loc="left", fontsize=10)
         for label, (line, cross) in artists.items():
-            w = paths[label][runs[label].history["epoch"] <= epoch]
-            line.set_data(across(w[:, 0]), up(w[:, 1]))
-            if not (diverged(runs[label]) and len(w) == len(paths[label])):
-                w = w[:0]
-            cross.set_data(across.within(w[-1:, 0]), up.within(w[-1:, 1]))
+            w = paths[label][: np.count_nonzero(runs[label].history["epoch"] <= epoch)]
+            lost = diverged(runs[label]) and len(w) == len(paths[label])
+            line.set_data(*w.T)
+            cross.set_data(*(w[-1:] if lost else w[:0]).T)
 
     epochs = np.unique(np.concatenate([run.history["epoch"] for run in runs.values()]))
     # Paths move most at first, so that is where a long run gets most of its frames.
@@ -139,6 +141,17 @@ def animation(
         canvas.figure.draw_without_rendering()
         canvas.figure.set_layout_engine("none")
     return PathAnimation(canvas.figure, show, frames, interval)
+
+
+def _until_outside(path: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A path up to where it first meets the frame. Its later swings would hatch the whole view."""
+    outside = np.flatnonzero(((path < low) | (path > high)).any(axis=1))
+    if not len(outside):
+        return path
+    last, beyond = path[outside[0] - 1], path[outside[0]]
+    move, allowed = beyond - last, beyond.clip(low, high) - last
+    share = np.divide(allowed, move, out=np.ones(2), where=move != 0).min()
+    return np.vstack([path[: outside[0]], last + share * move])
 
 
 def _contours(ax: Axes, problem: Problem) -> None:

@@ -75,7 +75,7 @@ def gaps_known(runs: Runs) -> bool:
 
 def gap_resolution(runs: Runs) -> float:
     """The gap below which a difference of two costs is rounding."""
-    return max(
+    return 4 * max(
         torch.finfo(run.w.dtype).eps * abs(run.history["cost"][0] - run.history["optgap"][0])
         for run in every(runs)
     )

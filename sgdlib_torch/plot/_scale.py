@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from ._canvas import GREY
 
@@ -26,6 +26,9 @@ _TITLES = {
 _COUNTS = ("epoch", "grad_calc_count", "nonzeros")
 #: These tend to zero, and always get a logarithmic axis.
 _VANISHING = ("optgap", "gnorm")
+#: These start at zero. If a linear axis would crush most runs, or one utterly, it turns
+#: logarithmic beyond a short linear stretch, which keeps the start in view.
+_EFFORTS, _CRUSHED = ("time", "grad_calc_count"), 6
 #: These get one if they are positive and span the ratio ``_WIDE``.
 _MAGNITUDES, _WIDE = ("cost", "lr", "reg", "test_mse", "test_loss"), 30
 
@@ -35,31 +38,38 @@ class Scale:
 
     A logarithmic axis has no place for a gap that is zero, negative or lost in rounding, so it has
     a ``floor``, a power of ten above ``resolution``, at which all lesser values are drawn.
+    ``log`` asks for such an axis whatever the span.
     """
 
-    def __init__(self, column: str, shown: Sequence[np.ndarray], resolution: float = 0.0) -> None:
-        self.column, self.floor = column, -math.inf
+    def __init__(
+        self, column: str, shown: Sequence[np.ndarray], resolution: float = 0.0, log: bool = False
+    ) -> None:
+        self.column, self.floor, self.kind = column, -math.inf, "linear"
         values = np.concatenate(shown).astype(float)
         values = values[np.isfinite(values)].clip(-1e100, 1e100)
         values = values if len(values) else np.zeros(1)
         positive = values[values > 0]
         if column in _VANISHING:
-            self.log, least = True, positive.min() if len(positive) else resolution or 1e-16
+            self.kind, least = "log", positive.min() if len(positive) else resolution or 1e-16
             if values.min() <= resolution:
                 power = math.ceil(math.log10(max(resolution, least / 100, 1e-100)))
                 self.floor = 10.0**power
                 values = values.clip(min=self.floor)
-        elif column == "time":  # Every run starts at 0; what matters is how far apart they end.
-            ends = [times[-1] for times in shown if times[-1] > 0]
-            self.log = bool(ends) and max(ends) > _WIDE * min(ends)
-            values = positive if self.log else values
-        else:
-            self.log = column in _MAGNITUDES and 0 < _WIDE * values.min() < values.max()
-        places = np.log10(values) if self.log else values
+        elif column in _EFFORTS:
+            ends = [efforts[-1] for efforts in shown if efforts[-1] > 0]
+            if ends and max(ends) > min(_CRUSHED * np.median(ends), _WIDE * min(ends)):
+                self.kind, self.knee = "symlog", 10.0 ** round(math.log10(positive.min()))
+                self.low, self.high = -0.15 * self.knee, 1.3 * float(values.max())
+                return
+        elif log or (column in _MAGNITUDES and 0 < _WIDE * values.min() < values.max()):
+            self.kind = "log"
+        log = self.kind == "log"
+        places = np.log10(values) if log else values
         low, high = float(places.min()), float(places.max())
-        margin = 0.05 * (high - low) or (0.5 if self.log else 0.05 * abs(high) or 0.5)
-        self.low, self.high = low - margin, high + margin
-        if self.log:
+        margin = 0.05 * (high - low) or (0.5 if log else 0.05 * abs(high) or 0.5)
+        # A floor has its label beneath it.
+        self.low, self.high = low - margin * (1.6 if self.floor > 0 else 1), high + margin
+        if log:
             self.low, self.high = 10**self.low, 10**self.high
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -72,18 +82,29 @@ class Scale:
     def apply(self, ax: Axes, side: str) -> None:
         """Set up the side "x" or "y", before anything is drawn. What is there stays in view."""
         axis = ax.xaxis if side == "x" else ax.yaxis
-        if ax.has_data() and (axis.get_scale() == "log") == self.log:
+        title, set_limits = _TITLES.get(self.column, self.column), getattr(ax, f"set_{side}lim")
+        if ax.has_data():
             low, high = axis.get_view_interval()
-            self.low, self.high = min(self.low, low), max(self.high, high)
-        if self.log:
-            getattr(ax, f"set_{side}scale")("log", nonpositive="mask")
+            if self.column in _EFFORTS and axis.get_label_text() == title:
+                self.low, self.high = low, max(self.high, high)  # An earlier call's scale stands.
+                set_limits(self.low, self.high)
+                return
+            if axis.get_scale() == self.kind:
+                self.low, self.high = min(self.low, low), max(self.high, high)
+        set_scale = getattr(ax, f"set_{side}scale")
+        if self.kind == "symlog":
+            set_scale("symlog", linthresh=self.knee, linscale=0.7)
+        elif self.kind == "log":
+            set_scale("log", nonpositive="mask")
             if self.high > 1e6 * self.low:
                 axis.set_minor_locator(NullLocator())
         else:
             whole = self.column in _COUNTS
             axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
-        getattr(ax, f"set_{side}lim")(self.low, self.high)
-        axis.set_label_text(_TITLES.get(self.column, self.column), parse_math=False)
+            if whole and self.high > 1e4:  # In full, such numbers would run into each other.
+                axis.set_major_formatter(EngFormatter(sep=""))
+        set_limits(self.low, self.high)
+        axis.set_label_text(title, parse_math=False)
 
     def mark_floor(self, ax: Axes) -> None:
         """Rule the floor of a vertical axis, if it has one."""
@@ -92,7 +113,7 @@ class Scale:
             ax.annotate(
                 rf"$\leq 10^{{{round(math.log10(self.floor))}}}$",
                 (0, self.floor),
-                (3, -1.5),
+                (3, -2.5),
                 xycoords=ax.get_yaxis_transform(),
                 textcoords="offset points",
                 color=GREY,

@@ -11,9 +11,10 @@ from ._scale import Scale
 def step_sensitivity(results: Results, ax: Axes | None = None) -> Axes:
     """Draw the final gap, or else the cost, of each trial of ``compare(..., tune=True)``.
 
-    Trials of the full length are bold, and those of the short first round are faint. The chosen
-    step has a filled marker. A trial that diverged, or ended far above its start, is a cross on
-    the top edge. A solver that had no step to tune is left out.
+    Trials of the full length are bold, and those of the short first round are faint, or with
+    more than eight solvers left out. The chosen step has a filled marker. A trial that diverged,
+    or ended far above its start, is a cross on the top edge. A solver that had no step to tune is
+    left out.
     """
     runs = by_label(results)
     tuned = {label: seeds[0] for label, seeds in runs.items() if seeds[0].search}
@@ -21,21 +22,23 @@ def step_sensitivity(results: Results, ax: Axes | None = None) -> Axes:
         raise ValueError("No step size was searched for. Run compare(..., tune=True).")
     column = "optgap" if gaps_known(runs) else "cost"
 
-    finals = {}
+    canvas = Canvas(ax, len(tuned))
+    trials, finals = {}, {}
     for label, run in tuned.items():
+        longest = max(trial["max_epoch"] for trial in run.search)
+        trials[label] = [t for t in run.search if t["max_epoch"] == longest or not canvas.crowded]
         start = run.history[column][0]
         ceiling = max(start + 9 * abs(start), run.history[column][-1])
-        values = np.array([trial[column] for trial in run.search])
-        failed = np.array([trial["status"] == "diverged" for trial in run.search])
+        values = np.array([trial[column] for trial in trials[label]])
+        failed = np.array([trial["status"] == "diverged" for trial in trials[label]])
         finals[label] = np.where(failed | (values > ceiling), np.inf, values)
     starts = [run.history[column][:1] for run in tuned.values()]
     resolution = gap_resolution(runs) if column == "optgap" else 0.0
     up = Scale(column, [*finals.values(), *starts], resolution)
-    steps = {label: np.array([t["lr"] for t in run.search]) for label, run in tuned.items()}
+    steps = {label: np.array([t["lr"] for t in trials[label]]) for label in tuned}
 
-    canvas = Canvas(ax, len(tuned))
     ax = canvas.ax
-    Scale("lr", list(steps.values())).apply(ax, "x")
+    Scale("lr", list(steps.values()), log=True).apply(ax, "x")
     up.apply(ax, "y")
     up.mark_floor(ax)
     ax.set_ylabel(f"Final {ax.get_ylabel().lower()}")
@@ -43,11 +46,10 @@ def step_sensitivity(results: Results, ax: Axes | None = None) -> Axes:
     for label, run in tuned.items():
         index, order = list(runs).index(label), np.argsort(steps[label])
         lr, final = steps[label][order], finals[label][order]
-        epochs = np.array([trial["max_epoch"] for trial in run.search])[order]
+        epochs = np.array([trial["max_epoch"] for trial in trials[label]])[order]
         full, failed, final = epochs == epochs.max(), np.isinf(final), up.within(final)
         short.update(epochs[~full].tolist())
-        alpha = 0.25 if canvas.crowded else 0.45
-        canvas.line(index, lr[~full], final[~full], lw=0.8, marker="", alpha=alpha)
+        canvas.line(index, lr[~full], final[~full], lw=0.8, marker="", alpha=0.45)
         line = canvas.line(index, lr[full], final[full], markevery=(~failed[full]).tolist())
         canvas.name(line, label)
         chosen = full & ~failed & (lr == run.options["lr"])
