@@ -18,6 +18,7 @@ from tqdm import tqdm
 import sgdlib_torch as sl
 
 from .optim.checks import COUNT, NON_NEGATIVE, POSITIVE, WHOLE, Rule
+from .runner.checkpoint import CheckpointError
 from .runner.objective import align
 from .runner.preparation import KERNELS
 from .runner.settings import Settings
@@ -32,7 +33,7 @@ _PROBLEMS = {
 }
 _READING = "target drop drop_missing header decimal text_labels index_base encoding"
 _RUNNING = "lr batch_size max_epoch tune seeds seed"
-_CHECKPOINT_NAME = re.compile(r"\.?[0-9a-f]{16}.*\.pt(\.partial)?")
+_CHECKPOINT_NAME = re.compile(r"\.?[0-9a-f]{16}(-short)?\.pt(\.\w+\.partial)?")
 _FAILED, _MISUSED, _INTERRUPTED, _UNREAD = 1, 2, 130, 141
 
 Figures = dict[str, Callable[[], Any]]
@@ -194,11 +195,9 @@ def _compare(args: argparse.Namespace) -> int:
     options = {"checkpoint": folder, "distributed": distributed, "timeout": args.timeout}
     try:
         results = sl.compare(problem, solvers, verbose=1, **options, **_given(args, _RUNNING))
-    except ValueError as error:
-        if folder is None or str(folder) not in str(error):
-            raise
-        cause = str(error).removesuffix(" Delete it, or give another path.")
-        raise ValueError(f"{cause} Delete {folder} to start anew, or give another --out.") from None
+    except CheckpointError as error:
+        cause = str(error).rsplit(". ", 1)[0]  # Its remedy is for a caller of solve.
+        raise ValueError(f"{cause}. Delete {folder} to start anew, or change --out.") from error
     if team.rank != 0:
         return _INTERRUPTED * results.interrupted
 
