@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -33,7 +34,8 @@ def run(rank, world, kind, checkpoint, victim=None):
     options = {"batch_size": 16, "max_epoch": 5, "store_w": True, "callback": watch}
     options |= {"checkpoint": checkpoint, "distributed": True, "timeout": 60}
     solver = "Adam" if kind == "network" else "SketchySAGA"
-    return outcome(sl.solve, build(kind, rank, world), solver, **options), seen
+    found = outcome(sl.solve, build(kind, rank, world), solver, **options)
+    return getattr(found, "history", found), seen
 
 
 def resume_then_repeat(rank, world, kind, checkpoint):
@@ -50,8 +52,8 @@ def test_a_killed_rank_ends_the_others_and_the_run_resumes(tmp_path, world, vict
 
     for resumed, seen, whole in launch(resume_then_repeat, world, tmp_path, kind, checkpoint):
         assert 0 < seen[0] <= 3 and seen[-1] == 5
-        for name in whole.history.keys() - {"time"}:
-            np.testing.assert_array_equal(resumed.history[name], whole.history[name], name)
+        for name in whole.keys() - {"time"}:
+            np.testing.assert_array_equal(resumed[name], whole[name], name)
 
 
 def stall(rank, world, released):
@@ -86,11 +88,11 @@ def test_a_rank_that_cannot_build_its_problem_ends_the_others(tmp_path):
 
 def mistakes(rank, world, folder):
     x, classes, _ = (column[rows_of(rank, world)] for column in table())
-    y, odd = classes == 1, rank == 1
+    y, odd, short = classes == 1, rank == 1, {"max_epoch": 1, "timeout": 30}
 
     def solve(problem=None, solver="SGD", **options):
         problem = problem or sl.LogisticRegression(x, y)
-        return outcome(sl.solve, problem, solver, distributed=True, **{"max_epoch": 1} | options)
+        return outcome(sl.solve, problem, solver, distributed=True, **short | options)
 
     frozen, poisoned = network(rows_of(rank, world), rank), network(rows_of(rank, world), 0)
     frozen.model[0].requires_grad_(False)
@@ -107,7 +109,7 @@ def mistakes(rank, world, folder):
         "frozen parameters": solve(frozen),
         "text labels": solve(sl.LogisticRegression(x, y.astype(str) if odd else y)),
         "single class": solve(sl.LogisticRegression(x, np.ones(len(x)))),
-        "3 classes": solve(sl.LogisticRegression(x, y + odd)),
+        "3 classes": solve(sl.LogisticRegression(x, y + rank)),
         "unseen in y_train: 7": solve(sl.LogisticRegression(x, y * 1, x[:1], [7 * odd])),
         "not finite at the start": solve(poisoned),
         "w_init has 3 numbers": solve(w_init=np.zeros(4 - odd)),
@@ -122,9 +124,17 @@ def mistakes(rank, world, folder):
         stop = (lambda record: record["epoch"] == 2) if odd else None
         stopped = solve(max_epoch=5, callback=stop, verbose=2)
     out_of_time = solve(max_epoch=5, max_time=1e-9)
-    with pytest.warns(RuntimeWarning, match="diverged") if rank == 0 else contextlib.nullcontext():
+    with warnings.catch_warnings(record=True, action="always") as warned:
         diverged = solve(sl.LinearRegression(x, y), lr=1e6)
-    return found, printed.getvalue(), stopped, out_of_time, diverged
+    solve(checkpoint=folder / f"saved-by-{rank}.pt")
+    statuses = [(run.status, run.history["epoch"][-1]) for run in (stopped, out_of_time, diverged)]
+    return {
+        "errors": found,
+        "statuses": statuses,
+        "lines": printed.getvalue().count("SGD: epoch"),
+        "warnings": [str(warning.message)[:12] for warning in warned],
+        "saved": (folder / f"saved-by-{rank}.pt").exists(),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -134,17 +144,19 @@ def mistaken(tmp_path_factory):
 
 
 def test_each_mistake_is_named_on_every_rank_and_leaves_them_in_step(mistaken):
-    for found, *_ in mistaken:
-        for cause, error in found.items():
+    for rank in mistaken:
+        for cause, error in rank["errors"].items():
             assert isinstance(error, ValueError) and cause in str(error), (cause, error)
 
 
-def test_the_ranks_stop_together_and_only_the_first_prints(mistaken):
-    assert [printed.count("SGD: epoch") for _, printed, *_ in mistaken] == [3, 0]
-    for *_, stopped, out_of_time, diverged in mistaken:
-        assert (stopped.status, stopped.history["epoch"][-1]) == ("stopped", 2)
-        assert (out_of_time.status, out_of_time.history["epoch"][-1]) == ("max_time", 1)
-        assert diverged.status == "diverged"
+def test_a_callback_the_clock_or_a_divergence_stops_all_ranks_at_one_epoch(mistaken):
+    for rank in mistaken:
+        assert rank["statuses"] == [("stopped", 2), ("max_time", 1), ("diverged", 1)]
+
+
+def test_only_the_first_rank_prints_warns_and_saves(mistaken):
+    said = [(rank["lines"], rank["warnings"], rank["saved"]) for rank in mistaken]
+    assert said == [(3, ["SGD diverged"], True), (0, [], False)]
 
 
 def test_without_a_process_group_the_error_says_how_to_get_one(monkeypatch):
