@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocator
 
 from ._canvas import GREY
 
@@ -94,6 +94,9 @@ class Scale:
         set_scale = getattr(ax, f"set_{side}scale")
         if self.kind == "symlog":
             set_scale("symlog", linthresh=self.knee, linscale=0.7)
+            # Matplotlib would also put a tick within the linear stretch, on top of the zero.
+            axis.set_major_locator(FixedLocator([0, *self.knee * 10.0 ** np.arange(20)]))
+            axis.set_minor_locator(NullLocator())
         elif self.kind == "log":
             set_scale("log", nonpositive="mask")
             if self.high > 1e6 * self.low:
