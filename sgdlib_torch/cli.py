@@ -6,33 +6,25 @@ import re
 import sys
 import tempfile
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from tqdm import tqdm
 
 import sgdlib_torch as sl
 
-from .optim.checks import COUNT, NON_NEGATIVE, POSITIVE, WHOLE, Rule
+from ._flags import PROBLEMS, READING, RUNNING, UsageError, given, make_parser
 from .runner.checkpoint import CheckpointError
 from .runner.objective import align
 from .runner.preparation import KERNELS
-from .runner.settings import Settings
 from .runner.solvers import SOLVERS, find_solver, is_auto
 from .runner.team import Team, team_for
 
-_PROBLEMS = {
-    "logistic": sl.LogisticRegression,
-    "linear": sl.LinearRegression,
-    "svm": sl.LinearSVM,
-    "softmax": sl.SoftmaxRegression,
-}
-_READING = "target drop drop_missing header decimal text_labels index_base encoding"
-_RUNNING = "lr batch_size max_epoch tune seeds seed"
 _CHECKPOINT_NAME = re.compile(r"\.?[0-9a-f]{16}(-short)?\.pt(\.\w+\.partial)?")
 _FAILED, _MISUSED, _INTERRUPTED, _UNREAD = 1, 2, 130, 141
 
@@ -42,17 +34,21 @@ Figures = dict[str, Callable[[], Any]]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     try:
-        args = _parser().parse_args(argv)
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    args.team = Team()
+        args = make_parser().parse_args(argv)
+    except SystemExit:  # The help or the version has been printed.
+        return 0
+    except UsageError as error:
+        if _launched("LOCAL_RANK", 0) == 0:
+            _tell(f"error: {error}")
+        return _MISUSED
+    run, args.team = {"demo": _demo, "solvers": _solvers, "compare": _compare}[args.command], Team()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", RuntimeWarning)
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
-            code = args.run(args) if args.run is _compare or _launched("RANK", 0) == 0 else 0
+            code = run(args) if run is _compare or _launched("RANK", 0) == 0 else 0
         sys.stdout.flush()
-        return int(code)
+        return code
     except KeyboardInterrupt:
         _tell("interrupted")
         return _INTERRUPTED
@@ -75,83 +71,6 @@ def _tell(message: str) -> None:
 def _launched(name: str, default: int) -> int:
     """One of torchrun's variables. A scheduler may set some of them for a single process."""
     return int(os.environ.get(name, default)) if "MASTER_ADDR" in os.environ else default
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
-
-    def error(self, message: str) -> NoReturn:
-        if _launched("LOCAL_RANK", 0) == 0:
-            _tell(f"error: {message}. See `{self.prog} --help`.")
-        raise SystemExit(_MISUSED)
-
-
-def _number(kind: type, rule: Rule) -> dict[str, Any]:
-    def parse(text: str) -> Any:
-        with suppress(ValueError):
-            if rule[0](value := kind(text)):
-                return value
-        raise argparse.ArgumentTypeError(f"it must be {rule[1]}, not {text!r}")
-
-    return {"type": parse, "metavar": "N" if kind is int else "X"}
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="sgdlib", description="Compare stochastic solvers on your data.")
-    parser.add_argument("--version", action="version", version=f"sgdlib-torch {sl.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{demo,solvers,compare}")
-
-    def command(name: str, run: Callable[[argparse.Namespace], int], text: str) -> Any:
-        added = commands.add_parser(name, help=text, description=f"{text.capitalize()}.")
-        added.set_defaults(run=run)
-        return added
-
-    demo = command("demo", _demo, "run the paper's tour on generated data")
-    demo.add_argument(
-        "--out", type=Path, default="sgdlib-demo", metavar="DIR", help="default: %(default)s"
-    )
-    command("solvers", _solvers, "list the solvers")
-    compare = command("compare", _compare, "compare solvers on a data file")
-    real, count = _number(float, NON_NEGATIVE), _number(int, COUNT)
-    whole, switch = _number(int, WHOLE), {"action": "store_true"}
-    several = {"nargs": "+", "action": "extend", "metavar": "NAME"}
-
-    add = compare.add_argument_group("the problem").add_argument
-    add("train", metavar="TRAIN", help="a LIBSVM, CSV/TSV or npz file, compressed or not")
-    add("--test", metavar="FILE", help="a test set in the same format")
-    add("--problem", choices=_PROBLEMS, default="logistic", help="default: %(default)s")
-    add("--l2", **real, help="the weight of |w|^2 / 2; default: 0.1, or 0 with --l1")
-    add("--l1", **real, help="the weight of |w|_1")
-    add("--intercept", **switch, help="fit an intercept, which is not regularized")
-
-    add = compare.add_argument_group("the runs").add_argument
-    add("--solvers", **several, help="names from `sgdlib solvers`, or all; default: SGD SVRG SAGA")
-    add("--lr", **real, help="the step size; default: derived for each solver")
-    add("--batch-size", **count, help="default: 10, or more for a large file")
-    add("--max-epoch", **whole, help="default: 100")
-    add("--tune", **switch, help="search for each solver's step size")
-    add("--seeds", **count, help="repeat each run with this many seeds")
-    add("--seed", **whole, help="the first seed; default: 0")
-    add("--device", default="cpu", metavar="D", help="cpu (the default), cuda or cuda:N")
-    add("--out", type=Path, metavar="DIR", help="save results and figures; resume after a kill")
-    waiting = "under torchrun, the seconds that a rank waits for the others; default: %(default)g"
-    add("--timeout", **_number(float, POSITIVE), default=Settings.timeout, help=waiting)
-
-    add = compare.add_argument_group("reading the files").add_argument
-    add("--target", metavar="NAME", help="a table's label column, by name or number; default: last")
-    add("--drop", **several, help="a table's columns to leave out")
-    add("--drop-missing", **switch, help="leave out a table's rows that have missing cells")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether a table has a header")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
-    add("--text-labels", **switch, help="read a table's labels as text")
-    add("--index-base", type=int, choices=[0, 1], help="the first LIBSVM index")
-    add("--encoding", metavar="NAME", help="a legacy code page, such as cp1252")
-    return parser
-
-
-def _given(args: argparse.Namespace, names: str) -> dict[str, Any]:
-    return {name: value for name in names.split() if (value := getattr(args, name)) is not None}
 
 
 def _solvers(args: argparse.Namespace) -> int:
@@ -194,7 +113,7 @@ def _compare(args: argparse.Namespace) -> int:
     folder = None if args.out is None else args.out / "checkpoints"
     options = {"checkpoint": folder, "distributed": distributed, "timeout": args.timeout}
     try:
-        results = sl.compare(problem, solvers, verbose=1, **options, **_given(args, _RUNNING))
+        results = sl.compare(problem, solvers, verbose=1, **options, **given(args, RUNNING))
     except CheckpointError as error:
         cause = str(error).rsplit(". ", 1)[0]  # Its remedy is for a caller of solve.
         raise ValueError(f"{cause}. Delete {folder} to start anew, or change --out.") from error
@@ -230,6 +149,22 @@ def _check_solvers(names: list[str], lr: float | None) -> None:
             raise ValueError(f"--solvers has {names[position]} twice. Name each solver once.")
     if lr is not None and not any(solver and solver.has_step for solver in found):
         raise ValueError(f"--lr does not apply to {' or '.join(names)}. Leave it out.")
+
+
+def _check_same_command(args: argparse.Namespace, team: Team) -> None:
+    """A node given only its own part of the data would otherwise drop most of that part."""
+    flags = given(args, f"{READING} {RUNNING} solvers")
+    facts = {f"--{name.replace('_', '-')}": str(value) for name, value in flags.items()}
+    with team.together():
+        for name, path in ("the training file", args.train), ("the test file", args.test):
+            if path is None:
+                continue
+            if not os.path.isfile(path):  # The ranks would each get some stretches of a pipe.
+                raise ValueError(f"Every rank reads {path}, so it must be a file. Save it as one.")
+            with open(path, "rb") as file:
+                start = zlib.crc32(file.read(2**20))
+            facts[name] = f"{os.path.getsize(path):,} bytes (checksum {start:08x})"
+    team.agree(facts, "Give every node the same command, and a copy of the whole file.")
 
 
 def _device(name: str, distributed: bool) -> torch.device:
@@ -268,14 +203,16 @@ def _problem(args: argparse.Namespace, device: torch.device, team: Team) -> sl.P
     """This rank's share of the files as a problem, with the classes of the whole."""
     with team.together():
         shard = team.rank, team.size
-        data = sl.data.load(args.train, args.test, shard=shard, **_given(args, _READING))
+        data = sl.data.load(args.train, args.test, shard=shard, **given(args, READING))
+    if team.size > 1:
+        _check_same_command(args, team)
     assert data.x_train is not None
     rows, features = int(team.add(data.x_train.shape[0])[0]), data.x_train.shape[1]
     if rows < team.size:
         raise ValueError(f"{args.train} has {rows} rows for {team.size} ranks. Start fewer ranks.")
     has_test = data.x_test is not None and data.x_test.shape[0] > 0
     test = (data.x_test, data.y_test) if has_test else (None, None)
-    build = partial(_PROBLEMS[args.problem], l2=args.l2, l1=args.l1, intercept=args.intercept)
+    build = partial(PROBLEMS[args.problem], l2=args.l2, l1=args.l1, intercept=args.intercept)
     with _in_the_commands_terms(args):
         with team.together():
             problem = build(data.x_train, data.y_train, *test).to(device)
@@ -289,7 +226,7 @@ def _problem(args: argparse.Namespace, device: torch.device, team: Team) -> sl.P
 @contextmanager
 def _in_the_commands_terms(args: argparse.Namespace) -> Iterator[None]:
     """A problem's errors speak of arguments and classes, which here are files and flags."""
-    terms = {kind.__name__: f"--problem {name}" for name, kind in _PROBLEMS.items()}
+    terms = {kind.__name__: f"--problem {name}" for name, kind in PROBLEMS.items()}
     for part, path in ("train", args.train), ("test", args.test or args.train):
         terms |= {f"x_{part}": path, f"y_{part}": f"the label column of {path}"}
     try:

@@ -3,11 +3,11 @@
 import contextlib
 import io
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -88,17 +88,31 @@ def test_each_rank_keeps_only_its_rows_and_only_the_first_prints_and_writes(fold
         assert found["auto"].history[name][-1] == pytest.approx(expected["auto"].history[name][-1])
 
 
-def with_a_bad_copy(rank, world, folder):
-    return command(rank, world, folder / "other-node" if rank == 1 else folder, "")
+def mistakes(rank, world, folder):
+    def on_second(node, flags=""):
+        return command(rank, world, folder / (node * rank), flags * rank)
+
+    return {
+        "On rank 1: train.csv, line": on_second("damaged"),
+        "On rank 1: [Errno 2] No such file or directory: 'train.csv'": on_second("empty"),
+        "The ranks differ in the training file": on_second("part"),
+        "The ranks differ in --target": on_second("", "--target 1"),
+        "The ranks differ in --tune": on_second("", "--tune"),
+    }
 
 
-def test_bad_data_on_one_rank_ends_all_with_one_line(folder):
-    (folder / "other-node").mkdir()
-    for name in "train.csv", "test.csv":
-        Path(folder, "other-node", name).write_text("1,2,3,4,0\n1,inf,3,4,1\n")
-    (code, out, err), other = launch(with_a_bad_copy, 2, folder, folder)
-    assert (code, out, err.count("\n")) == (1, "", 1) and other == (1, "", "")
-    assert err.startswith("sgdlib: error: On rank 1: train.csv, line 2")
+def test_bad_data_or_another_command_on_one_node_ends_all_with_one_line(folder):
+    text = (folder / "train.csv").read_text()
+    copies = {"damaged": text[:-5] + "e,00\n", "part": text.split("\n", 20)[-1]}
+    for node, copy in copies.items():
+        (folder / node).mkdir()
+        (folder / node / "train.csv").write_text(copy)
+        shutil.copy(folder / "test.csv", folder / node)
+    (folder / "empty").mkdir()
+    first, second = launch(mistakes, 2, folder, folder)
+    for cause, (code, out, err) in first.items():
+        assert (code, out, err.count("\n")) == (1, "", 1) and second[cause] == (1, "", "")
+        assert err.startswith(f"sgdlib: error: {cause}"), err
 
 
 def stopped(rank, world, folder, out, number=None):
@@ -117,6 +131,10 @@ def stopped(rank, world, folder, out, number=None):
         return *command(rank, world, folder, flags), first
 
 
+def resume_then_repeat(rank, world, folder):
+    return stopped(rank, world, folder, "out"), stopped(rank, world, folder, "whole")
+
+
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_command_resumes_after_a_killed_rank_or_ctrl_c(folder, number):
     (code, _, err, _), last = launch(stopped, 2, folder, folder, "out", number)
@@ -126,9 +144,8 @@ def test_the_same_command_resumes_after_a_killed_rank_or_ctrl_c(folder, number):
         assert code == last[0] == 130
         assert list(sl.load(folder / "out" / "results.json")) == ["SAGA", "Adam"]
 
-    for code, *_, first in launch(stopped, 2, folder, folder, "out"):
+    for (code, *_, first), _ in launch(resume_then_repeat, 2, folder, folder):
         assert code == 0 and "SAGA" not in first and first["Adam"] > 0
-    launch(stopped, 2, folder, folder, "whole")
     resumed, whole = (sl.load(folder / out / "results.json") for out in ("out", "whole"))
     for label in "SAGA", "Adam":
         assert resumed[label].w.equal(whole[label].w)
