@@ -42,6 +42,9 @@ def align(problem: Problem, team: Team) -> None:
         if isinstance(problem, Classifier) and problem._provisional:
             problem._set_classes(problem.classes)
         return
+    # Once only, so that ranks whose options differ are still in step when those are compared.
+    if team.aligned is problem:
+        return
     labels = team.gather(problem.classes if isinstance(problem, Classifier) else None)
     if isinstance(problem, Classifier) and all(part is not None for part in labels):
         if len({part.dtype.kind in "US" for part in labels}) > 1:
@@ -61,6 +64,7 @@ def align(problem: Problem, team: Team) -> None:
     attributes = getattr(problem.regularizer, "__dict__", {}).items()
     facts |= {f"the regularizer's {name}": x for name, x in attributes if name[0] != "_"}
     team.agree({name: _stated(x) for name, x in facts.items()}, "Only the samples may differ.")
+    team.aligned = problem
 
 
 def align_options(solver: Any, settings: Settings, options: dict[str, Any], team: Team) -> None:

@@ -20,6 +20,8 @@ class Team:
     """A process on its own."""
 
     rank, size = 0, 1
+    #: The problem whose shards have been checked against each other.
+    aligned: object = None
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over ranks. It may overwrite ``values``."""
