@@ -188,6 +188,11 @@ class Problem(nn.Module):
             raise ValueError(
                 f"{type(self).__name__} has nothing to train. Give it an nn.Parameter."
             )
+        if any(p.is_inference() for p in params):
+            raise ValueError(
+                f"{type(self).__name__} has parameters that were made in inference mode, which "
+                "cannot be trained. Build it under `with torch.inference_mode(False):`."
+            )
         return flatten([p.detach() for p in params])
 
     def _vector(self, w: Any, name: str = "w") -> Tensor:

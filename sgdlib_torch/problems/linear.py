@@ -40,6 +40,7 @@ class LinearProblem(Problem):
     weight: nn.Parameter
     bias: nn.Parameter | None
 
+    @torch.inference_mode(False)  # Parameters made in that mode could never be trained.
     def __init__(
         self,
         x_train: Any,
@@ -239,6 +240,7 @@ class Classifier(LinearProblem):
         # One shard of a distributed problem may lack a class, so there the checks wait for solve.
         self._set_classes(np.unique(self._y_train), provisional=has_peers())
 
+    @torch.inference_mode(False)
     def _set_classes(self, classes: np.ndarray, provisional: bool = False) -> None:
         name, count = type(self).__name__, len(classes)
         if count < 2 and not provisional:

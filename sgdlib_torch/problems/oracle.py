@@ -70,6 +70,16 @@ class Oracle:
             for p, data in zip(self.params, own, strict=True):
                 p.data = data
 
+    @contextmanager
+    def _differentiable_at(self, w: Tensor) -> Iterator[None]:
+        """``at``, with autograd on. Inference mode would make every loss look like a constant."""
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            self.at(w.clone() if w.is_inference() else w),
+        ):
+            yield
+
     def _chunk_losses(self, picks: Picks, whole: bool = False) -> Iterator[Tensor]:
         """Terms that sum to the mean loss."""
         indices = torch.arange(self.problem.samples) if picks is None else torch.from_numpy(picks)
@@ -85,8 +95,8 @@ class Oracle:
             yield loss.reshape(()) if share == 1 else loss.reshape(()) * share
 
     def evaluate(self, w: Tensor, picks: Picks) -> Evaluation:
-        total, grad = w.new_zeros(()), torch.zeros_like(w)
-        with self.at(w), torch.enable_grad():
+        with self._differentiable_at(w):
+            total, grad = w.new_zeros(()), torch.zeros_like(w)
             for loss in self._chunk_losses(picks):
                 total = total + loss.detach()
                 if loss.requires_grad:
@@ -111,9 +121,9 @@ class Oracle:
         seed = int(torch.randint(2**62, (), generator=torch.default_generator.clone_state()))
 
         def product(v: Tensor) -> Tensor:
-            total = torch.zeros_like(v)
             # Every product must see the same dropout masks, or it would be of another matrix.
-            with self.at(w), torch.enable_grad(), seeded(seed, w.device):
+            with self._differentiable_at(w), seeded(seed, w.device):
+                total, v = torch.zeros_like(v), v.clone() if v.is_inference() else v
                 for loss in self._chunk_losses(picks):
                     if loss.requires_grad:
                         total += autograd_product(loss, self.params)(v)

@@ -24,6 +24,7 @@ class MatrixCompletion(Problem):
 
     convex = True
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         x_train: Any,
@@ -135,6 +136,7 @@ class SparsePCA(Problem):
     the columns' normalised mean squares.
     """
 
+    @torch.inference_mode(False)
     def __init__(self, x_train: Any, *, l1: float = 0.1) -> None:
         check("l1", l1, NON_NEGATIVE)
         super().__init__(regularizer=_SparseInBall(l1))
@@ -164,6 +166,7 @@ class SumQuadratic(Problem):
         b: Of shape ``(samples, d)``.
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         a: Any,
@@ -204,8 +207,11 @@ class Rosenbrock(Problem):
     It starts from (-1.2, 1, -1.2, ...), and its minimum is 0, at w = 1.
     """
 
+    @torch.inference_mode(False)
     def __init__(self, dim: int = 2) -> None:
-        check("dim", dim, (lambda d: isinstance(d, Integral) and d > 1, "a whole number above 1"))
+        check(
+            "dim", dim, (lambda d: isinstance(d, Integral) and int(d) > 1, "a whole number above 1")
+        )
         super().__init__(dim - 1)
         self.w = nn.Parameter(
             torch.tensor([-1.2, 1.0], dtype=torch.float64).repeat(dim)[:dim].clone()

@@ -80,7 +80,10 @@ FORMS = {
     "torch coo": uncoalesced,
     "torch csr": lambda x: torch.tensor(x).to_sparse_csr(),
     "torch csc": lambda x: torch.tensor(x).to_sparse_csc(),
-    **{f: lambda x, f=f: sp.csr_array(x).asformat(f) for f in "csr csc coo lil dok bsr dia".split()},
+    **{
+        f: lambda x, f=f: sp.csr_array(x).asformat(f)
+        for f in ["csr", "csc", "coo", "lil", "dok", "bsr", "dia"]
+    },
     "csr_matrix of integers": lambda x: sp.csr_matrix(x.astype(int)),
     "64-bit indices": indexed_by(np.int64),
     "unsigned indices": indexed_by(np.uint64),
@@ -248,8 +251,8 @@ def test_one_hot_rows(kind, tests):
 
 @pytest.mark.parametrize("label", [-1, 1])
 def test_a_test_set_of_one_class_uses_the_training_labels(label):
-    problem = sl.LogisticRegression(X, Y, X[Y == label], Y[Y == label])
-    expected = np.mean((X[Y == label] @ W > 0) == (label > 0))
+    problem = sl.LogisticRegression(X, Y, X[label == Y], Y[label == Y])
+    expected = np.mean((X[label == Y] @ W > 0) == (label > 0))
     assert problem.test_metrics(W)["test_accuracy"] == expected
 
 

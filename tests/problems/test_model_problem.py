@@ -48,7 +48,9 @@ def flat(model):
     ids=["tensors", "arrays", "TensorDataset", "Subset", "list"],
 )
 def test_a_linear_layer_is_softmax_regression(dataset):
-    problem = sl.ModelProblem(nn.Linear(3, 3, bias=False).double(), F.cross_entropy, dataset, l2=0.1)
+    problem = sl.ModelProblem(
+        nn.Linear(3, 3, bias=False).double(), F.cross_entropy, dataset, l2=0.1
+    )
     problem.chunk_size = 7
     twin, w = sl.SoftmaxRegression(X, Y, l2=0.1), DATA.w_init
     assert_close(problem.cost(w), twin.cost(w))

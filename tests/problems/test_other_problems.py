@@ -23,7 +23,9 @@ def test_a_fully_observed_matrix_has_its_singular_values_thresholded():
 
 def test_the_missing_entries_of_a_low_rank_matrix_are_recovered():
     data = sl.data.make_matrix_completion(15, 15, rank=1, observed=0.7)
-    problem = sl.MatrixCompletion(data.x_train, data.y_train, data.x_test, data.y_test, nuclear=2e-4)
+    problem = sl.MatrixCompletion(
+        data.x_train, data.y_train, data.x_test, data.y_test, nuclear=2e-4
+    )
     result = sl.solve(problem, max_epoch=300)
     error = np.mean((result.w.view(15, 15)[*data.x_test.T] - data.y_test).numpy() ** 2)
     assert error < 0.01 * data.y_test.square().mean()  # Predicting 0 would give a hundred times it.

@@ -114,8 +114,13 @@ def test_whole_weights_are_repeated_samples():
 
 @pytest.mark.parametrize(
     ("arguments", "l2", "l1"),
-    [({}, 0.1, 0), ({"l1": 0.2}, 0, 0.2), ({"l1": 0}, 0, 0), ({"l2": 0}, 0, 0)]
-    + [({"regularizer": sl.prox.NonNegative()}, 0, 0)],
+    [
+        ({}, 0.1, 0),
+        ({"l1": 0.2}, 0, 0.2),
+        ({"l1": 0}, 0, 0),
+        ({"l2": 0}, 0, 0),
+        ({"regularizer": sl.prox.NonNegative()}, 0, 0),
+    ],
 )
 def test_l2_is_a_tenth_until_a_regularizer_is_named(arguments, l2, l1):
     close(build("LinearSVM", **arguments).reg(np.ones(4)), 2 * l2 + 4 * l1)
@@ -141,8 +146,14 @@ def test_calc_solution_warns_when_it_falls_short():
 
 @pytest.mark.parametrize(
     "indices",
-    [slice(20, None), range(20, 23), [-3, -2, -1], np.arange(23) >= 20, torch.arange(20, 23)]
-    + [np.arange(20, 23, dtype=np.uint8)],
+    [
+        slice(20, None),
+        range(20, 23),
+        [-3, -2, -1],
+        np.arange(23) >= 20,
+        torch.arange(20, 23),
+        np.arange(20, 23, dtype=np.uint8),
+    ],
     ids=str,
 )
 def test_forms_of_indices(indices):

@@ -1,4 +1,4 @@
-"""The GPU path: proved on ``meta``, where a read of any value raises, and run on any GPU present."""
+"""The GPU path: proved on ``meta``, where a read of a value raises, and run on any GPU present."""
 
 import math
 from contextlib import contextmanager
