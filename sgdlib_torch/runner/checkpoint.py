@@ -4,24 +4,19 @@ A file must resume in every later release. So a run is known by what the user ga
 names, and whatever the runner derived is taken from the file in place of being compared.
 """
 
-import hashlib
-import math
 import pickle
 import time
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import TensorDataset
 
 from ..optim.checks import UnsupportedError
 from ..problems import Problem
-from ..problems.arrays import as_numpy
-from ..problems.matrix import DenseMatrix, SparseMatrix
 from .files import check_version, written_atomically
+from .fingerprint import are_close, comparable_options, contents_of, digest_of, probe_losses
 from .objective import align
 from .preparation import Preparation
 from .solvers import is_auto
@@ -29,105 +24,23 @@ from .team import Team
 
 FORMAT, VERSION = "sgdlib-torch checkpoint", 1
 
-#: Options that cannot change the iterates, or that are compared in another way.
-_INCIDENTAL = {"verbose", "callback", "checkpoint", "timeout", "inplace", "distributed"}
-_APART = {"backend", "w_init", "f_opt"}
 _PARTS = {"identity", "given", "options", "solver", "backend", "guarded"}
 _PARTS |= {"state", "engine", "steps", "paid"}
-_BLOCK = 2**18
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    pickle.UnpicklingError,
+    RuntimeError,
+    EOFError,
+    ValueError,
+    OSError,
+)
+#: Saving may take these seconds, and beyond them this share of the run's time.
+_FREE_SECONDS, _SHARE = 0.5, 0.1
 
 
 class CheckpointError(ValueError):
     """A file that this run cannot resume from, or write."""
-
-
-def _is_plain(value: Any) -> bool:
-    if type(value) in (list, tuple):
-        return all(map(_is_plain, value))
-    return value is None or type(value) in (bool, int, float, str)
-
-
-def _feed(digest: Any, value: Any) -> None:
-    """Hash data by value, whatever type holds it. Other objects add nothing."""
-    if isinstance(value, SparseMatrix):
-        _feed(digest, [value.width, value.offsets, value.indices, value.values])
-    elif isinstance(value, DenseMatrix):
-        _feed(digest, value.values)
-    elif isinstance(value, TensorDataset):
-        _feed(digest, value.tensors)
-    elif isinstance(value, Tensor) and value.layout != torch.strided:
-        entries = value.detach().to_sparse_coo().coalesce()
-        _feed(digest, [entries.indices(), entries.values()])
-    elif isinstance(value, Tensor | np.ndarray):
-        digest.update(repr(tuple(value.shape)).encode())
-        flat = value.reshape(-1)
-        for start in range(0, len(flat), _BLOCK):
-            block = as_numpy(flat[start : start + _BLOCK], "The data")
-            if block.dtype.kind in "biuf":
-                digest.update(block.astype("<f8").data)
-            else:
-                _feed(digest, block.tolist())
-    elif isinstance(value, list | tuple):
-        for item in value:
-            _feed(digest, item)
-    elif _is_plain(value):
-        digest.update(f"{value!a},".encode())
-
-
-def _digest(value: Any) -> str:
-    digest = hashlib.sha256()
-    _feed(digest, value)
-    return digest.hexdigest()[:32]
-
-
-def _contents(problem: Problem) -> dict[str, str]:
-    """A digest of the data, and of each public attribute, buffer and frozen parameter."""
-    found = problem._private_data() | dict(problem.named_buffers())
-    found |= {name: p for name, p in problem.named_parameters() if not p.requires_grad}
-    for path, owner in [*problem.named_modules(), ("regularizer", problem.regularizer)]:
-        for name, value in getattr(owner, "__dict__", {}).items():
-            computed = isinstance(value, Tensor) and value.grad_fn is not None
-            if not (name.startswith("_") or name in ("chunk_size", "convex") or computed):
-                found[f"{path}.{name}".lstrip(".")] = value
-    found["class"] = type(problem).__name__
-    found["regularizer"] = type(problem.regularizer).__name__
-    found["parameters"] = [(*p.shape, str(p.dtype)) for p in problem._trainable()]
-    return {name: _digest(value) for name, value in found.items()}
-
-
-def _losses(prepared: Preparation) -> list[float] | None:
-    """They tell apart losses and data sets whose insides no digest sees, unless they are random."""
-    oracle, start = prepared.objective.oracle, prepared.start
-    near, first = Problem._nearby(start, 0.01), np.arange(min(8, prepared.problem.samples))
-    found = []
-    for w, picks in (start, None), (near, first), (near, first):
-        with prepared.objective.steady(w):
-            found.append(float(oracle.evaluate(w, picks).loss))
-    return found[:2] if _close(found[1:2], found[2:], start.dtype) else None
-
-
-def _close(a: list[float], b: list[float], dtype: torch.dtype) -> bool:
-    """Equal, but for the rounding that differs with threads, devices and releases."""
-    if len(a) != len(b):
-        return False
-    slack = torch.finfo(dtype).eps ** 0.6 * max((abs(x) for x in a if math.isfinite(x)), default=0)
-    return bool(np.allclose(a, b, rtol=0, atol=slack, equal_nan=True))
-
-
-def _comparable(prepared: Preparation) -> dict[str, Any]:
-    """The options as plain values. A dict stands for one that only the call can supply."""
-    options = {
-        name: value if _is_plain(value) else {"digest": _digest(value)}
-        for name, value in prepared.all_options().items()
-        if name not in _INCIDENTAL | _APART
-    }
-    settings = prepared.settings
-    if callable(settings.schedule):
-        assert settings.max_epoch is not None and settings.batch_size is not None
-        count = settings.max_epoch * math.ceil(prepared.objective.samples / settings.batch_size)
-        steps = [k for k in (0, 1, 2, 10, 100, count // 2, count - 1) if 0 <= k < count]
-        options["schedule"] = {"steps": [f"{float(settings.schedule(k, 1.0)):.10g}" for k in steps]}
-    return options
 
 
 class Checkpoint:
@@ -146,26 +59,27 @@ class Checkpoint:
         stretch: float | None,
     ) -> None:
         align(problem, team)
-        contents = _contents(problem)  # Before any evaluation, which may leave traces in them.
+        contents = contents_of(problem)  # Before any evaluation, which may leave traces in them.
         prepared = self.prepared = Preparation(problem, solver, options, team, stretch)
         self.path, self.team = Path(options["checkpoint"]), team
         settings = prepared.settings
         self.header: dict[str, Any] = {
             "identity": {
                 "contents": team.gather(contents),
-                "losses": team.gather(_losses(prepared)),
+                "losses": team.gather(probe_losses(prepared)),
                 "solver": "auto" if is_auto(solver) else prepared.solver.name,
-                "start": _digest(prepared.start),
+                "start": digest_of(prepared.start),
                 "stretch": stretch,
                 "f_opt": [] if settings.tol_optgap is None else [settings.f_opt],
             },
             "given": sorted(name for name, value in options.items() if value is not None),
-            "options": _comparable(prepared),
+            "options": comparable_options(prepared),
             "solver": prepared.solver.name,
             "backend": prepared.backend,
             "guarded": prepared.guarded,
         }
-        self._not_before, self._verified, saved = 0.0, False, None
+        self._not_before = time.perf_counter() - _FREE_SECONDS / _SHARE
+        self._verified, saved = False, None
         with team.together():
             if team.rank == 0:
                 saved = self._read()
@@ -203,10 +117,11 @@ class Checkpoint:
         saved = None
         with self.path.open("rb") as file:
             try:
-                zipfile.ZipFile(file).close()  # Anything else would go to torch's older reader.
-                file.seek(0)
-                saved = torch.load(file, map_location="cpu", weights_only=True)
-            except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, ValueError):
+                # torch tests no checksum, and would give any other file to its older reader.
+                if zipfile.ZipFile(file).testzip() is None:
+                    file.seek(0)
+                    saved = torch.load(file, map_location="cpu", weights_only=True)
+            except _UNREADABLE:
                 pass
         if isinstance(saved, dict) and saved.get("format") == FORMAT:
             check_version(self.path, saved, VERSION)
@@ -236,9 +151,12 @@ class Checkpoint:
                 if new.get(name, old[name]) != old[name]:
                     return f"the problem's {name} differs"
         if then["start"] != now["start"]:
-            return "the start differs (w_init, or the parameters of a model built without a seed)"
+            return (
+                "the start differs (w_init; or the parameters, if the model was built without a "
+                "seed or changed by inplace=True)"
+            )
         for old, new in zip(then["losses"], now["losses"], strict=True):
-            if old and new and not _close(old, new, dtype):
+            if old and new and not are_close(old, new, dtype):
                 return "the problem's loss differs"
         return None
 
@@ -255,28 +173,38 @@ class Checkpoint:
         for name, (old, new) in pairs.items():
             if old != new:
                 return f"{name} differs (then {old}, now {new})"
-        if not _close(then["f_opt"], now["f_opt"], self.prepared.start.dtype):
+        if not are_close(then["f_opt"], now["f_opt"], self.prepared.start.dtype):
             return "f_opt differs"
         return None
 
     def due(self) -> bool:
-        return time.perf_counter() >= self._not_before
+        return not self._verified or (
+            self.team.rank == 0 and time.perf_counter() >= self._not_before
+        )
 
     def save(self, contents: dict[str, Any]) -> None:
-        if self.team.rank != 0:
+        if self._verified:
+            if self.team.rank == 0:
+                self._write(contents)
             return
-        start = time.perf_counter()
-        with written_atomically(self.path) as file:
-            torch.save({"format": FORMAT, "version": VERSION} | self.header | contents, file)
-        if not self._verified:
-            self._verify()
-        # A slow save is followed by a rest, so that saving takes a tenth of the time at most.
-        seconds = time.perf_counter() - start
-        self._not_before = start + 10 * seconds if seconds > 0.05 else 0.0
+        self._verified = True
+        with self.team.together():  # Every rank comes to the first save, and hears if it fails.
+            if self.team.rank == 0:
+                self._write(contents)
+                self._verify()
+
+    def _write(self, contents: dict[str, Any]) -> None:
+        start, checksums = time.perf_counter(), torch.serialization.get_crc32_options()
+        torch.serialization.set_crc32_options(True)
+        try:
+            with written_atomically(self.path, sole_writer=True) as file:
+                torch.save({"format": FORMAT, "version": VERSION} | self.header | contents, file)
+        finally:
+            torch.serialization.set_crc32_options(checksums)
+        self._not_before += (time.perf_counter() - start) / _SHARE
 
     def _verify(self) -> None:
         """Say now, and not after the kill, if the file could never be read."""
-        self._verified = True
         unsafe = torch.serialization.get_unsafe_globals_in_checkpoint(self.path)
         if unsafe:
             self.path.unlink()

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +19,12 @@ FORMAT, VERSION = "sgdlib-torch results", 1
 
 
 @contextmanager
-def written_atomically(path: PathLike) -> Iterator[IO[bytes]]:
+def written_atomically(path: PathLike, sole_writer: bool = False) -> Iterator[IO[bytes]]:
+    """A file that takes the place of ``path`` once the block has ended well.
+
+    Several processes may write one path at once, as ranks do, so each has a draft of its own. A
+    ``sole_writer`` always uses the same draft, and so clears away any that a kill has left.
+    """
     path = Path(path)
     if path.exists() and not path.is_file():  # A pipe must not be replaced, and a folder cannot be.
         with path.open("wb") as file:
@@ -26,7 +32,8 @@ def written_atomically(path: PathLike) -> Iterator[IO[bytes]]:
         return
     path = path.resolve()  # A link stays a link.
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    writer = zlib.crc32(os.fsencode(path.name)) if sole_writer else os.urandom(6).hex()
+    partial = path.with_name(f".{path.name[:50]}.{writer}.partial")
     try:
         with partial.open("wb") as file:
             yield file

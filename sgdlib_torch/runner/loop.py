@@ -82,10 +82,7 @@ class Run:
             if not state.records:
                 self._record(state.w, self.statistics.at_start, progress)
             while state.status is None:
-                self._run_epoch()
-                due = self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch
-                if due or self._out_of_time():
-                    self._review(progress)
+                self._advance(progress)
         except KeyboardInterrupt:
             if not state.records:
                 raise
@@ -94,17 +91,36 @@ class Run:
             progress.close()
         return self._result()
 
+    def _advance(self, progress: Progress) -> None:
+        """Run an epoch, and review it if a record is due."""
+        settings, w, measured = self.settings, None, None
+        try:
+            self._run_epoch()
+            due = self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch
+            if not (due or self._out_of_time() or (self.state.w.is_cpu and self._overflowed())):
+                return
+            w = self.engine.w
+            measured = self.statistics.measure(w)
+        except (RuntimeError, ValueError, ArithmeticError) as error:
+            # Some losses raise on NaN, and torch does on a step too large for the parameters' type.
+            astray = self._overflowed() or "without overflow" in str(error)
+            if self.team.size > 1 or not astray:
+                raise
+        self._review(w, measured, progress)
+
     def _run_epoch(self) -> None:
         """One epoch on the clock, which also counts the passes that statistics did for it."""
         limit = self.settings.max_time if self.team.size == 1 else None
         self._synchronize()
-        start = time.perf_counter()
-        self.engine.run_epoch(
-            self.epoch + 1, math.inf if limit is None else start + limit - self.time
-        )
-        self._synchronize()
-        self.time += time.perf_counter() - start + self.objective.owed
-        self.epoch, self.objective.owed = self.epoch + 1, 0.0
+        start, self.epoch = time.perf_counter(), self.epoch + 1
+        try:
+            self.engine.run_epoch(
+                self.epoch, math.inf if limit is None else start + limit - self.time
+            )
+            self._synchronize()
+        finally:
+            self.time += time.perf_counter() - start + self.objective.owed
+            self.objective.owed = 0.0
 
     def _synchronize(self) -> None:
         if self.state.w.is_cuda:
@@ -117,19 +133,22 @@ class Run:
         limit = self.settings.max_time
         return limit is not None and self._anyone(self.time >= limit)
 
-    def _review(self, progress: Progress) -> None:
-        """Measure the iterate, and record it unless the run has gone astray."""
-        state, statistics, w = self.state, self.statistics, self.engine.w
-        measured = statistics.measure(w)
-        finite = math.isfinite(measured["smooth"]) and math.isfinite(measured["gnorm"])
+    def _overflowed(self) -> bool:
+        return not self.engine.w.isfinite().all()
+
+    def _review(self, w: Tensor | None, measured: Record | None, progress: Progress) -> None:
+        """Record the iterate, unless the run has gone astray. None stands for an overflow."""
+        state, statistics = self.state, self.statistics
+        if measured is not None and not math.isfinite(measured["smooth"] + measured["gnorm"]):
+            measured = None
         may_retreat = self.prepared.guarded and state.retreats < _MOST_RETREATS
-        if may_retreat and not (finite and measured["cost"] <= self._ceiling()):
-            w, measured, finite = self._retreat(), statistics.measure(state.best_w), True
+        if may_retreat and not (measured is not None and measured["cost"] <= self._ceiling()):
+            w, measured = self._retreat(), statistics.measure(state.best_w)
         first = max(abs(statistics.at_start["smooth"]), abs(statistics.at_origin["smooth"]))
-        if finite:
-            self._record(w, measured, progress, blown_up=0 < _BLOW_UP * first < measured["smooth"])
-        else:
+        if w is None or measured is None:
             state.status = "diverged"
+        else:
+            self._record(w, measured, progress, blown_up=0 < _BLOW_UP * first < measured["smooth"])
         if self.checkpoint is not None and (state.status is not None or self.checkpoint.due()):
             self.checkpoint.save(self._saved())
 

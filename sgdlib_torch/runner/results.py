@@ -114,7 +114,8 @@ class Comparison(Mapping[str, Result]):
 
 
 def _result(saved: dict[str, Any]) -> Result:
-    result = Result(**saved | {"history": History(saved["history"])})
+    result = Result(**saved)
+    result.history = History(result.history)
     lengths = {len(result.history[name]) for name in {*COLUMNS, *result.history}}
     if len(lengths) > 1 or 0 in lengths or not isinstance(result.w, Tensor):
         raise ValueError("The iterate or a record is missing.")
@@ -128,6 +129,8 @@ def load(path: PathLike) -> Result | Comparison:
         if saved["kind"] == "result":
             return _result(saved["result"])
         runs = {label: [_result(run) for run in runs] for label, runs in saved["runs"]}
+        if not all(runs.values()):
+            raise ValueError("A label has no runs.")
         return Comparison(runs, dict(saved["failures"]), saved["f_opt"], saved["interrupted"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: a part of it is missing. Save it again.") from error

@@ -1,13 +1,15 @@
 """Running several solvers on one problem."""
 
 import hashlib
+import math
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from ..optim.checks import COUNT, UnsupportedError, check, check_options
+from ..optim.checks import COUNT, UnsupportedError, check, check_options, one_of
 from ..problems import Problem
 from .checkpoint import CheckpointError
 from .objective import align
@@ -49,6 +51,7 @@ def compare(
             folder here, with a file for each run.
     """
     check("seeds", seeds, COUNT)
+    check("tune", tune, one_of(False, True))
     if options.get("f_opt") is None:
         options.pop("f_opt", None)
     entries, team = _with_shared(_labelled(solvers), options), team_of(problem, options)
@@ -60,7 +63,7 @@ def compare(
         comparison.interrupted = True
     for label, runs in comparison.runs.items():
         worst = next((result for result in runs if result.status == "diverged"), runs[0])
-        warn_if_diverged(worst, label, entries[label][1])
+        warn_if_diverged(worst, label, entries[label][1], team)
     return comparison
 
 
@@ -101,11 +104,11 @@ def _name(solver: Any) -> str:
 
 
 def _takes(solver: Any) -> set[str]:
-    steps = {"lr", "schedule", "schedule_lambda"}
+    stepless = set(SETTING_NAMES) - {"lr", "schedule", "schedule_lambda"}
     if is_auto(solver):
-        return SETTING_NAMES - steps  # type: ignore[return-value]
+        return stepless
     entry = find_solver(solver)
-    return entry.options() | (SETTING_NAMES if entry.has_step else SETTING_NAMES - steps)
+    return entry.options() | (SETTING_NAMES if entry.has_step else stepless)
 
 
 def _with_shared(entries: Entries, shared: dict[str, Any]) -> Entries:
@@ -144,17 +147,32 @@ class _Race:
         if shared.get("f_opt") is not None:
             comparison.f_opt = float(shared["f_opt"])
         elif self.problem.convex:
-            spread = {k: shared[k] for k in ("distributed", "timeout") if k in shared}
-            optimum = find_optimum(self.problem, **spread)
-            if optimum.status == "interrupted":
-                raise KeyboardInterrupt
-            comparison.f_opt = float(optimum.history["cost"][-1])
-            exact = optimum.status == "converged"
+            exact = self._find_f_opt()
         try:
             self._run_labels(entries, tune, seeds)
         finally:
             if not exact:
                 self._lower_f_opt()
+
+    def _find_f_opt(self) -> bool:
+        """Whether the optimum was reached. The runs do not depend on that."""
+        spread = {k: self.shared[k] for k in ("distributed", "timeout") if k in self.shared}
+        try:
+            optimum = find_optimum(self.problem, **spread)
+        except (ArithmeticError, MemoryError, RuntimeError, UnsupportedError) as error:
+            if self.team.size > 1:
+                raise
+            warnings.warn(
+                f"The search for the optimal cost failed ({error}), so gaps are measured from the "
+                "lowest cost of any run. Pass f_opt if you know it.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+            return False
+        if optimum.status == "interrupted":
+            raise KeyboardInterrupt
+        self.comparison.f_opt = float(optimum.history["cost"][-1])
+        return optimum.status == "converged"
 
     def _run_labels(self, entries: Entries, tune: bool, seeds: int) -> None:
         comparison, first_error = self.comparison, None
@@ -205,16 +223,16 @@ class _Race:
     def _lower_f_opt(self) -> None:
         """The optimum was not reached, so measure the gaps from the lowest cost that anyone saw."""
         comparison = self.comparison
-        assert comparison.f_opt is not None
         every = [result for runs in comparison.runs.values() for result in runs]
-        f_opt = comparison.f_opt = min(
-            [comparison.f_opt, *(float(r.history["cost"].min()) for r in every)]
-        )
+        costs = [float(result.history["cost"].min()) for result in every]
+        costs += [] if comparison.f_opt is None else [comparison.f_opt]
+        f_opt = min(costs, default=math.inf)
+        if f_opt == math.inf:
+            return
+        comparison.f_opt = f_opt
         for result in every:
-            result.history["optgap"], result.options["f_opt"] = (
-                result.history["cost"] - f_opt,
-                f_opt,
-            )
+            result.history["optgap"] = result.history["cost"] - f_opt
+            result.options["f_opt"] = f_opt
             for tried in result.search:
                 tried["optgap"] = tried["cost"] - f_opt
 

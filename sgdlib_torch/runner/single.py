@@ -48,11 +48,13 @@ def solve(problem: Problem, solver: Any = "auto", **options: Any) -> Result:
             a rank waits for the others.
         **options: The rest go to the optimizer.
     """
-    result = run(problem, solver, options, team_of(problem, options))
-    warn_if_diverged(result, result.solver, options)
+    team = team_of(problem, options)
+    result = run(problem, solver, options, team)
+    warn_if_diverged(result, result.solver, options, team)
     return result
 
 
+@torch.inference_mode(False)
 def team_of(problem: Problem, options: dict[str, Any]) -> Team:
     check_problem(problem)
     problem._check_overrides()
@@ -60,6 +62,7 @@ def team_of(problem: Problem, options: dict[str, Any]) -> Team:
     return team_for(settings.distributed, problem._current().device, settings.timeout)
 
 
+@torch.inference_mode(False)
 def run(
     problem: Problem,
     solver: Any,
@@ -97,8 +100,8 @@ def _parameters_kept(problem: Problem) -> Iterator[None]:
             p.data, p.grad = data, grad
 
 
-def warn_if_diverged(result: Result, label: str, given: dict[str, Any]) -> None:
-    if result.status == "diverged":
+def warn_if_diverged(result: Result, label: str, given: dict[str, Any], team: Team) -> None:
+    if result.status == "diverged" and team.rank == 0:
         lr = result.options["lr"]
         if given.get("lr"):
             remedy = f"Lower lr from {lr:.3g}, or leave it out to have it derived."

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import unicodedata
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -39,19 +40,22 @@ def records(comparison: "Comparison", history: bool) -> list[dict[str, Any]]:
     return rows
 
 
-def as_csv(rows: list[dict[str, Any]]) -> str:
-    def inert(value: Any) -> Any:
-        formula = isinstance(value, str) and (
-            value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-        )
-        return f"'{value}" if formula else value
+def _inert(value: Any) -> Any:
+    """Text that a spreadsheet might run, even after tidying it, gets an apostrophe."""
+    if not isinstance(value, str):
+        return value
+    visible = (c for c in unicodedata.normalize("NFKC", value) if c.isprintable() and c != " ")
+    formula = next(visible, " ") in "=+-@" or value.startswith(("\t", "\r"))
+    return f"'{value}" if formula else value
 
+
+def as_csv(rows: list[dict[str, Any]]) -> str:
     text = io.StringIO()
     names = list(dict.fromkeys(name for row in rows for name in row))
     # Quotes around all text keep a label whole even where the separator is taken to be ";".
     writer = csv.DictWriter(text, names, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow({name: inert(name) for name in names})
-    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
+    writer.writerow({name: _inert(name) for name in names})
+    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue()
 
 

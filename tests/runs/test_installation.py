@@ -1,0 +1,40 @@
+"""What an import costs, and an installation that cannot be written to."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+from run_rig import child, logistic
+
+import sgdlib_torch as sl
+
+IMPORTS = """
+import sys, sgdlib_torch.optim, sgdlib_torch
+print([name for name in ("numba", "matplotlib", "scipy", "pandas") if name in sys.modules])
+"""
+
+READ_ONLY = """
+import os, sgdlib_torch as sl
+from run_rig import logistic
+assert os.path.samefile(os.path.dirname(sl.__file__), "sgdlib_torch")
+print(*sl.solve(logistic(), "SAGA", backend="compiled", max_epoch=2).w.tolist())
+"""
+
+
+def test_an_import_loads_neither_numba_nor_matplotlib():
+    with child(IMPORTS) as process:
+        assert process.communicate()[0].strip() == "[]"
+
+
+def test_the_kernels_run_with_nowhere_to_cache_them(tmp_path):
+    package = tmp_path / "sgdlib_torch"
+    shutil.copytree(Path(sl.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # Permissions do not bind root. A file where each cache folder would be stops everyone.
+    for module in package.rglob("__init__.py"):
+        module.with_name("__pycache__").touch()
+    nowhere = str(package / "__pycache__" / "home")
+    variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
+    with child(READ_ONLY, cwd=tmp_path, **variables) as process:
+        w = np.array(process.communicate()[0].split(), dtype=float)
+    np.testing.assert_allclose(w, sl.solve(logistic(), "SAGA", max_epoch=2).w)
+    assert not list(tmp_path.rglob("*.nbi"))

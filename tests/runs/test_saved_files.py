@@ -1,0 +1,119 @@
+"""Results as JSON, and the samples of each format that every release must read."""
+
+import copy
+import json
+import math
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import saved_samples
+import torch
+from run_rig import assert_same_run, logistic
+from saved_samples import CHECKPOINTS, FOLDER
+
+import sgdlib_torch as sl
+from sgdlib_torch.runner import checkpoint, files
+
+
+def versions(module):
+    return pytest.mark.parametrize("version", range(1, module.VERSION + 1))
+
+
+def assert_close_runs(old, new):
+    assert (old.status, old.solver, old.backend) == (new.status, new.solver, new.backend)
+    torch.testing.assert_close(old.w, new.w)
+    for name in old.history.keys() - {"time"}:
+        np.testing.assert_allclose(old.history[name], new.history[name], atol=1e-10, err_msg=name)
+
+
+@versions(files)
+def test_the_sample_result_loads(version):
+    assert_close_runs(sl.load(FOLDER / f"result-{version}.json"), saved_samples.solve())
+
+
+@versions(files)
+def test_the_sample_comparison_loads(version):
+    old = sl.load(FOLDER / f"comparison-{version}.json")
+    assert list(old) == ["SVRG", "$float"] and list(old.failures) == ["refused"]
+    assert "over 2 seeds" in str(old) and len(old["SVRG"].search) >= 7
+    for run in (run for runs in old.runs.values() for run in runs):
+        assert run.history.optgap[-1] + old.f_opt == pytest.approx(
+            float(logistic(l1=0.01).cost(run.w))
+        )
+
+
+@versions(checkpoint)
+@pytest.mark.parametrize(("solver", "backend"), CHECKPOINTS)
+def test_the_sample_checkpoints_resume(version, solver, backend, tmp_path):
+    path, seen = shutil.copy(FOLDER / f"checkpoint-{version}-{solver}-{backend}.pt", tmp_path), []
+    resumed = saved_samples.solve(solver, backend=backend, checkpoint=path, callback=seen.append)
+    assert [record["epoch"] for record in seen] == [3, 4]
+    assert_close_runs(resumed, saved_samples.solve(solver, backend=backend))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+def test_a_result_comes_back_exactly_from_standard_json(dtype, tmp_path):
+    problem, path = (
+        logistic(regularizer=sl.prox.NonNegative()).to(dtype),
+        tmp_path / "new" / "r.json",
+    )
+    options = {"lr": 0.1, "betas": (0.8, 0.9), "max_time": math.inf, "w_init": [-1, 0, 1]}
+    result = sl.solve(problem, "Adam", max_epoch=2, store_w=True, callback=print, **options)
+    result.history["odd"] = np.array([-math.inf, 5e-324, -0.0])
+    assert result.history.cost[0] == math.inf and np.isnan(result.history.optgap).all()
+    result.save(path)
+    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == files.VERSION
+
+    loaded = sl.load(path)
+    assert_same_run(loaded, result)
+    assert loaded.w.dtype == dtype and loaded.options.pop("w_init").equal(
+        result.options.pop("w_init")
+    )
+    assert [c.dtype for c in loaded.history.values()] == [c.dtype for c in result.history.values()]
+    assert loaded.options == result.options | {"callback": "print"}
+
+
+def test_a_comparison_survives_saving_copying_and_pickling(tmp_path):
+    found = saved_samples.compare()
+    found.save(tmp_path / "c.json")
+    for twin in (
+        sl.load(tmp_path / "c.json"),
+        copy.deepcopy(found),
+        pickle.loads(pickle.dumps(found)),
+    ):
+        assert (str(twin), twin.f_opt) == (str(found), found.f_opt)
+        assert twin.to_records(history=True) == found.to_records(history=True)
+        assert twin["SVRG"].search == found["SVRG"].search
+
+
+def test_a_damaged_foreign_or_newer_file_is_an_error_that_names_it(tmp_path):
+    path, text = tmp_path / "r.json", (FOLDER / "result-1.json").read_text()
+    empty = json.loads((FOLDER / "comparison-1.json").read_text()) | {"runs": [["SGD", []]]}
+    damaged = ["", "[]", "{}", text[:-9], "[" * 10**5, json.dumps(empty)]
+    damaged += [text.replace('"cost"', '"price"'), text.replace('"float64"', '"object"')]
+    for contents in damaged:
+        path.write_text(contents)
+        with pytest.raises(ValueError, match=r"r\.json is damaged"):
+            sl.load(path)
+    path.write_text(text.replace('"version": 1', '"version": 99'))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        sl.load(path)
+
+
+def test_a_write_that_fails_leaves_the_old_file_and_nothing_else(tmp_path):
+    path = tmp_path / "file"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), files.written_atomically(path) as file:
+        file.write(b"new")
+        raise KeyboardInterrupt
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_two_writers_of_one_path_do_not_mix(tmp_path):
+    path = tmp_path / ("x" * 250)
+    with files.written_atomically(path) as first, files.written_atomically(path) as second:
+        first.write(b"first")
+        second.write(b"the second")
+    assert path.read_text() == "first"
