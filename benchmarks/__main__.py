@@ -1,0 +1,59 @@
+"""Runs the benchmarks, and keeps each one's table as Markdown."""
+
+import argparse
+import contextlib
+import io
+import os
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+
+from . import epochs, race, ranks, reader, scaling, steps
+from .workloads import WORKLOADS
+
+
+class _Echo(io.StringIO):
+    def write(self, text: str) -> int:
+        print(text, end="", file=sys.__stdout__, flush=True)
+        return super().write(text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help="benchmarks, or workloads to race; default: all")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--out", type=Path, default=Path("out/bench"))
+    args = parser.parse_args()
+    named = [part for part in args.parts if part in WORKLOADS]
+    parts = {
+        "race": lambda: race.main(args.device, args.out, named or list(WORKLOADS)),
+        "steps": lambda: steps.main(args.device),
+    }
+    if args.device == "cpu":
+        parts |= {"epochs": epochs.main, "compilation": epochs.compilation}
+        parts |= {"scaling": scaling.main, "ranks": ranks.main, "reader": reader.main}
+    elif not torch.cuda.is_available():
+        parser.error(f"there is no CUDA device here for --device {args.device}; use cpu")
+    chosen = dict.fromkeys("race" if part in named else part for part in args.parts) or parts
+    if unknown := [part for part in chosen if part not in parts]:
+        parser.error(f"no benchmark {unknown[0]}; choose from {', '.join([*parts, *WORKLOADS])}")
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    where = f"{os.cpu_count()} {platform.machine()} cores"
+    if args.device != "cpu":
+        where += f", {torch.cuda.get_device_name(args.device)}"
+    packages = "torch", "numba", "scikit-learn", "cyanure", "skglm"
+    for part in chosen:
+        with contextlib.redirect_stdout(_Echo()) as text:
+            print(
+                f"\n## {part}\n\n{where};", ", ".join(f"{p} {version(p)}" for p in packages), "\n"
+            )
+            parts[part]()
+        (args.out / f"{part}.md").write_text(text.getvalue().lstrip())
+
+
+if __name__ == "__main__":
+    main()
