@@ -14,8 +14,8 @@ from .rows import Rows, SparseRows, column, span
 
 
 @inline
-def _best_move(u: float, slope: float, curvature: float, l1: float) -> float:
-    return soft(u - slope / curvature, l1 / curvature) - u
+def _best(u: float, slope: float, curvature: float, l1: float) -> float:
+    return soft(u - slope / curvature, l1 / curvature)
 
 
 @kernel
@@ -26,9 +26,9 @@ def sweep_matrix(
     progress = 0.0
     for sweep in range(len(orders)):
         for j in orders[sweep]:
-            move = _best_move(u[j], slope[j], hessian[j, j], l1[j])
+            best = _best(u[j], slope[j], hessian[j, j], l1[j])
+            move, u[j] = best - u[j], best
             if move != 0:
-                u[j] += move
                 progress += hessian[j, j] * move * move
                 for other in range(unsigned(len(u))):
                     slope[other] += move * hessian[j, other]
@@ -63,9 +63,9 @@ def sweep_columns(
             i = column(columns, start, offset)
             moved = shift[k, i] - mean_shift[i] if coupled else shift[k, i]
             slope += columns.values[start + offset] * model.c[k, i] * moved
-        move = _best_move(u[j], slope, model.diagonal[j], model.l1[j])
+        best = _best(u[j], slope, model.diagonal[j], model.l1[j])
+        move, u[j] = best - u[j], best
         if move != 0:
-            u[j] += move
             progress += model.diagonal[j] * move * move
             for offset in range(length):
                 i, step = column(columns, start, offset), move * columns.values[start + offset]

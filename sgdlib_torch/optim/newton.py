@@ -175,7 +175,8 @@ class SubsampledNewton(HessianOptimizer):
         progress = float(s.dot(y))
         if space.smooth and progress > 0:
             history.add(s, y, w)
-            memory["scale"] *= progress / float(y.dot(metric.seed(y)))
+            expected = float(y.dot(metric.seed(y)))
+            memory["scale"] *= progress / expected if 0 < expected < math.inf else 1.0
         slow = not 0 < progress < 0.02 * memory["progress"]
         memory.update(age=memory["age"] + 1, progress=progress, slow=slow)
         return w_next

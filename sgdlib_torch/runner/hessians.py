@@ -145,7 +145,9 @@ class LinearHessians(SampledHessians):
         elif form.kind == "shared":
             local = grams.block(grams.mean_curvature(slopes), rows, generator)[None]
         elif form.kind == "classes":
-            local = torch.stack([grams.block(c, rows, generator) for c in grams.class_curvatures(slopes)])
+            local = torch.stack(
+                [grams.block(c, rows, generator) for c in grams.class_curvatures(slopes)]
+            )
         else:
             what = f"The Hessian of {len(w):,} parameters"
             require_memory(6 * len(w) ** 2, w, what, "Use Newton-CD or FISTA.")

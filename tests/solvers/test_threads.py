@@ -1,0 +1,56 @@
+"""Full passes follow torch's number of threads, and survive a fork."""
+
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from solver_rig import sample
+
+import sgdlib_torch as sl
+from sgdlib_torch.kernels import passes
+
+
+@pytest.mark.parametrize("layout", [np.array, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_a_pass_uses_as_many_threads_as_torch(monkeypatch, layout):
+    x, y = sample(sl.LinearRegression, 40_000, 30)
+    problem, w = sl.LinearRegression(layout(x), y, l2=0), np.ones(30)
+    kernel = passes.loss_and_gradient
+    try:
+        for count in 2, 1:
+            meeting, seen = threading.Barrier(count, timeout=60), set()
+
+            def watched(*arguments, meeting=meeting, seen=seen):
+                seen.add(threading.get_ident())
+                meeting.wait()
+                return kernel(*arguments)
+
+            monkeypatch.setattr(passes, "loss_and_gradient", watched)
+            torch.set_num_threads(count)
+            np.testing.assert_allclose(problem.full_grad(w), x.T @ (x @ w - y) / len(y), rtol=1e-10)
+            assert len(seen) == count
+    finally:
+        torch.set_num_threads(1)
+
+
+FORK = """
+import numpy as np, torch, sgdlib_torch as sl
+torch.set_num_threads(2)
+x = np.random.default_rng(0).normal(size=(40_000, 30))
+problem = sl.LogisticRegression(x, x[:, 0] > 0)
+cost = lambda batch=None: float(sl.solve(problem).history["cost"][-1])
+expected = cost()
+loader = torch.utils.data.DataLoader(
+    range(2), num_workers=2, collate_fn=cost, multiprocessing_context="fork", timeout=120
+)
+np.testing.assert_allclose([*loader, cost()], [expected] * 3)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork is unsafe elsewhere")
+def test_a_forked_loader_worker_can_solve_too():
+    done = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
