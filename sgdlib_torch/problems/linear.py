@@ -1,5 +1,6 @@
 """The paper's linear problems."""
 
+import os
 from typing import Any, ClassVar
 
 import numpy as np
@@ -211,8 +212,8 @@ class LinearRegression(LinearProblem):
     """Least squares, ``(z - y)^2 / 2``: ridge with ``l2``, the lasso with ``l1``.
 
     >>> problem = LinearRegression([[1.0], [2.0]], [2.0, 4.0], l2=0)
-    >>> problem.calc_solution()
-    tensor([2.0000], dtype=torch.float64)
+    >>> round(problem.calc_solution().item(), 8)
+    2.0
     """
 
     _loss = losses.Squared()
@@ -238,7 +239,9 @@ class Classifier(LinearProblem):
 
     def _set_up(self) -> None:
         # One shard of a distributed problem may lack a class, so there the checks wait for solve.
-        self._set_classes(np.unique(self._y_train), provisional=has_peers())
+        # Under torchrun, it may be solve that starts the process group.
+        shard = has_peers() or os.environ.get("WORLD_SIZE", "") not in ("", "1")
+        self._set_classes(np.unique(self._y_train), provisional=shard)
 
     @torch.inference_mode(False)
     def _set_classes(self, classes: np.ndarray, provisional: bool = False) -> None:

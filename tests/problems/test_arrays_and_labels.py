@@ -323,3 +323,10 @@ def test_a_mistake_is_named(changes, words):
 def test_a_mistake_in_regression_targets_is_named(y, words):
     with pytest.raises(ValueError, match=words):
         sl.LinearRegression(X, y)
+
+
+def test_under_torchrun_a_missing_class_waits_for_solve(monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    shard = sl.LogisticRegression([[1.0], [2.0]], [1, 1])
+    with pytest.raises(ValueError, match="single class"):
+        sl.solve(shard)
