@@ -16,15 +16,21 @@ from .oracle import stretches
 
 
 @contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode for the block; then each submodule gets its own mode back."""
+def modes_kept(module: nn.Module) -> Iterator[None]:
+    """After the block, each submodule gets its own mode back."""
     modes = [(part, part.training) for part in module.modules()]
-    module.eval()
     try:
         yield
     finally:
         for part, training in modes:
             part.training = training
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    with modes_kept(module):
+        module.eval()
+        yield
 
 
 class ModelProblem(Problem):

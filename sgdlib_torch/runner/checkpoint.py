@@ -5,9 +5,13 @@ names, and whatever the runner derived is taken from the file in place of being 
 """
 
 import pickle
+import signal
+import threading
 import time
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +45,22 @@ _FREE_SECONDS, _SHARE = 0.5, 0.1
 
 class CheckpointError(ValueError):
     """A file that this run cannot resume from, or write."""
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends. Within ``torch.save`` it can abort the process."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
 
 
 class Checkpoint:
@@ -193,6 +213,7 @@ class Checkpoint:
                 self._write(contents)
                 self._verify()
 
+    @_uninterrupted()
     def _write(self, contents: dict[str, Any]) -> None:
         start, checksums = time.perf_counter(), torch.serialization.get_crc32_options()
         torch.serialization.set_crc32_options(True)
@@ -203,6 +224,7 @@ class Checkpoint:
             torch.serialization.set_crc32_options(checksums)
         self._not_before += (time.perf_counter() - start) / _SHARE
 
+    @_uninterrupted()
     def _verify(self) -> None:
         """Say now, and not after the kill, if the file could never be read."""
         unsafe = torch.serialization.get_unsafe_globals_in_checkpoint(self.path)

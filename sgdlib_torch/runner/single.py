@@ -9,6 +9,7 @@ import torch
 
 from ..optim.evaluation import buffers_kept
 from ..problems import Problem
+from ..problems.model import modes_kept
 from .checkpoint import Checkpoint
 from .loop import Run
 from .objective import check_problem
@@ -77,7 +78,8 @@ def run(
     else:
         checkpoint = Checkpoint(problem, solver, options, team, stretch)
         prepared = checkpoint.prepared
-    with _parameters_kept(problem), buffers_kept(problem):
+    # The statistics restore the modes themselves, but Ctrl-C may come while they do.
+    with _parameters_kept(problem), buffers_kept(problem), modes_kept(problem):
         ongoing = Run(prepared, label, checkpoint)
         result = ongoing.finish()
     if prepared.settings.inplace:

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -113,6 +114,28 @@ def test_a_kill_in_the_middle_of_a_save_loses_one_epoch(backend, path):
     resumed = sl.solve(logistic(), "SAGA", checkpoint=path, callback=seen.append, **options)
     assert seen[0]["epoch"] == 3 and list(path.parent.iterdir()) == [path]
     assert_same_run(resumed, sl.solve(logistic(), "SAGA", **options))
+
+
+def test_ctrl_c_lets_a_save_finish(path, monkeypatch):
+    save, seen = torch.save, []
+
+    def interrupted_save(contents, file):
+        signal.raise_signal(signal.SIGINT)
+        save(contents, file)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "save", interrupted_save)
+        cut = sl.solve(logistic(), "SGD", max_epoch=3, checkpoint=path)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    sl.solve(logistic(), "SGD", max_epoch=3, checkpoint=path, callback=seen.append)
+    assert cut.status == "interrupted" and [record["epoch"] for record in seen] == [2, 3]
+
+
+def test_a_run_in_another_thread_saves_too(path):
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(sl.solve, logistic(), "SGD", max_epoch=2, checkpoint=path).result()
+    assert result.status == "max_epoch" and path.exists()
 
 
 def other_problems():

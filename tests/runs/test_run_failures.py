@@ -108,6 +108,17 @@ def test_an_interrupted_run_is_the_beginning_of_the_whole(build):
     np.testing.assert_array_equal(cut.history.w, whole.history.w)
 
 
+def test_an_interrupt_in_evaluation_mode_leaves_the_modes_as_found():
+    problem = network()
+
+    def interrupt(record):
+        problem.model[3].eval()
+        raise KeyboardInterrupt
+
+    assert sl.solve(problem, callback=interrupt).status == "interrupted"
+    assert all(module.training for module in problem.modules())
+
+
 SIGNALLED = """
 import json, signal
 import sgdlib_torch as sl
