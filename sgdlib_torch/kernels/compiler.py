@@ -1,17 +1,13 @@
-"""How the kernels are compiled, cached and spread over threads."""
+"""How the kernels are compiled and cached."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-T = TypeVar("T")
 Function = Callable[..., Any]
 
 _OPTIONS = {
@@ -55,7 +51,7 @@ def by_type(name: str) -> Function:
 
 @intrinsic
 def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line of ``array.flat[offset]``. It is a hint, and cannot fault."""
+    """Ask for ``array.flat[offset]`` in the second-level cache. It is a hint, and cannot fault."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
@@ -63,28 +59,7 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, word(0), word(3), word(1)])
+        builder.call(hint, [address, word(0), word(2), word(1)])
         return context.get_dummy_value()
 
     return numba.void(array, offset), generate
-
-
-# Plain threads in place of numba's own pools: they sleep when idle, so they take no time from
-# torch's, and a forked child simply starts new ones.
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="sgdlib")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def in_threads(work: Callable[[int, int], T], cuts: Sequence[int]) -> list[T]:
-    """``work(start, stop)`` for each stretch between cuts, all at once."""
-    others = [_pool().submit(work, cuts[i], cuts[i + 1]) for i in range(1, len(cuts) - 1)]
-    try:
-        first = work(cuts[0], cuts[1])
-    finally:
-        wait(others)
-    return [first, *(other.result() for other in others)]

@@ -52,11 +52,11 @@ def run_dual_steps(
     ``reach`` is ``1 / (l2 n)``. The intercept acts as a feature whose square is ``bias_norm``.
     """
     for position in range(len(order)):
-        look_ahead(samples, order, position, duals)
+        later = look_ahead(samples, order, position, duals)
         prefetch(norms, order[min(position + 8, len(order) - 1)])
         i = order[position]
         y, old, scale = samples.targets[i], duals[i, 0], reach * weight_of(samples, i)
-        z, q = dot(samples.rows, i, w, 0) + bias[0], scale * (norms[i] + bias_norm)
+        z, q = dot(samples.rows, i, w, 0, later) + bias[0], scale * (norms[i] + bias_norm)
         if samples.loss == LOGISTIC:
             a, duals[i, 1] = _logistic_dual(y * z, q, y * old, duals[i, 1])
             new = y * a

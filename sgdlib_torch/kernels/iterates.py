@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import by_type, inline, unsigned
-from .rows import Rows, column, dot, span
+from .rows import Rows, column, count_pieces, dot, piece, span
 
 margin, gain, finish, settle = map(by_type, ["margin", "gain", "finish", "settle"])
 
@@ -36,8 +36,8 @@ class Eager(NamedTuple):
     l2: float
     l1: float
 
-    def margin(self, rows: Rows, i: int, k: int, step: int) -> float:
-        return dot(rows, i, self.w, k)
+    def margin(self, rows: Rows, i: int, k: int, step: int, later: int) -> float:
+        return dot(rows, i, self.w, k, later)
 
     def gain(self, lr: float, direct: float, lasting: float) -> float:
         return direct - lasting
@@ -63,12 +63,13 @@ class Scaled(NamedTuple):
     l2: float
     clock: np.ndarray  # scale, drift
 
-    def margin(self, rows: Rows, i: int, k: int, step: int) -> float:
+    def margin(self, rows: Rows, i: int, k: int, step: int, later: int) -> float:
         start, length = span(rows, i)
         drift, total = self.clock[1], 0.0
-        for offset in range(length):
-            j = column(rows, start, offset)
-            total += rows.values[start + offset] * (self.pending[k, j] - drift * self.mean[k, j])
+        for number in range(count_pieces(rows, length)):
+            for offset in piece(rows, number, length, later):
+                j, x = column(rows, start, offset), rows.values[start + offset]
+                total += x * (self.pending[k, j] - drift * self.mean[k, j])
         return self.clock[0] * total
 
     def gain(self, lr: float, direct: float, lasting: float) -> float:
@@ -106,10 +107,10 @@ class Lazy(NamedTuple):
     l2: float
     l1: float
 
-    def margin(self, rows: Rows, i: int, k: int, step: int) -> float:
+    def margin(self, rows: Rows, i: int, k: int, step: int, later: int) -> float:
         start, length = span(rows, i)
         total = 0.0
-        for offset in range(length):
+        for offset in piece(rows, 0, length, later):  # A sparse row is one piece.
             j = column(rows, start, offset)
             if self.stamp[k, j] <= step:
                 w = self.w[k, j] = _caught_up(self, k, j, step)

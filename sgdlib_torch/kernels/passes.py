@@ -14,16 +14,23 @@ _BLOCK = 256
 
 
 @inline
-def _pick(rows: Rows, picks: np.ndarray, position: int, stop: int) -> int:
-    if position + 2 < stop:
-        expect_row(rows, picks[position + 2] if picks.size else position + 2)
-    return picks[position] if picks.size else position
+def _pick(picks: np.ndarray, position: int, stop: int) -> tuple[int, int]:
+    """The sample at a position, and one to prefetch."""
+    later = min(position + 3, stop - 1)
+    return (picks[position], picks[later]) if picks.size else (position, later)
 
 
 @inline
-def _margins(rows: Rows, i: int, w: np.ndarray, bias: np.ndarray, z: np.ndarray) -> None:
+def _picked_span(rows: Rows, picks: np.ndarray, position: int, stop: int) -> tuple[int, int]:
+    i, later = _pick(picks, position, stop)
+    expect_row(rows, later)
+    return span(rows, i)
+
+
+@inline
+def _margins(rows: Rows, i: int, later: int, w: np.ndarray, bias: np.ndarray, z: np.ndarray) -> None:
     for k in range(len(z)):
-        z[k] = dot(rows, i, w, k) + bias[k]
+        z[k] = dot(rows, i, w, k, -1 if k else later) + bias[k]
 
 
 @inline
@@ -52,8 +59,8 @@ def loss_and_gradient(
     for first in range(start, stop, _BLOCK):
         block = 0.0  # Summed apart, to keep the digits that a line search compares.
         for position in range(first, min(first + _BLOCK, stop)):
-            i, z = _pick(samples.rows, picks, position, stop), slopes[position]
-            _margins(samples.rows, i, w, bias, z)
+            (i, later), z = _pick(picks, position, stop), slopes[position]
+            _margins(samples.rows, i, later, w, bias, z)
             block += weight_of(samples, i) * to_slopes(samples.loss, z, samples.targets[i], True)
             _spread(samples, i, z, grad, bias_grad)
         total += block
@@ -75,8 +82,8 @@ def hessian_product(
 ) -> float:
     """The summed Hessian times v, at the point that gave ``slopes``. ``u`` is scratch."""
     for position in range(start, stop):
-        i = _pick(samples.rows, picks, position, stop)
-        _margins(samples.rows, i, v, bias, u)
+        i, later = _pick(picks, position, stop)
+        _margins(samples.rows, i, later, v, bias, u)
         times_curvature(samples.loss, slopes[position], samples.targets[i], u)
         _spread(samples, i, u, out, bias_out)
     return 0.0
@@ -128,7 +135,7 @@ def half_gram(
     ``places`` gives each column's index in ``out``, or -1. Its last entry is the intercept's.
     """
     for position in range(start, stop):
-        first, length = span(rows, _pick(rows, picks, position, stop))
+        first, length = _picked_span(rows, picks, position, stop)
         count = 0
         for offset in range(length):
             place = places[column(rows, first, offset)]
@@ -149,7 +156,7 @@ def scaled_rows(
 ) -> None:
     """Copy dense rows, each times its scale. A spare column of ``out`` gets the scale."""
     for position in range(start, stop):
-        first, length = span(rows, _pick(rows, picks, position, stop))
+        first, length = _picked_span(rows, picks, position, stop)
         line, scale = out[position], scales[position]
         line[-1] = scale
         for offset in range(length):

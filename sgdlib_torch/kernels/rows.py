@@ -7,6 +7,7 @@ import numpy as np
 from .compiler import by_type, inline, prefetch, unsigned
 
 _LINE = 8  # Numbers in a cache line.
+_PIECE = 64  # Numbers of a dense row that are read between prefetches.
 _PREFETCHED = 256  # Beyond this many numbers of a row, the processor's own prefetcher takes over.
 
 
@@ -26,6 +27,16 @@ class DenseRows(NamedTuple):
     def expect_row(self, i: int) -> None:
         for offset in range(0, min(self.width, _PREFETCHED), _LINE):
             prefetch(self.values, i * self.width + offset)
+
+    def count_pieces(self, length: int) -> int:
+        return (length + unsigned(_PIECE - 1)) // unsigned(_PIECE)
+
+    def piece(self, number: int, length: int, later: int) -> range:
+        first = unsigned(number) * unsigned(_PIECE)
+        if later >= 0:
+            for line in range(0, _PIECE, _LINE):
+                prefetch(self.values, later * self.width + min(np.int64(first) + line, self.width))
+        return range(first, min(first + unsigned(_PIECE), length))
 
 
 class SparseRows(NamedTuple):
@@ -50,6 +61,14 @@ class SparseRows(NamedTuple):
             prefetch(self.values, position)
             prefetch(self.indices, position)
 
+    def count_pieces(self, length: int) -> int:
+        return 1
+
+    def piece(self, number: int, length: int, later: int) -> range:
+        if later >= 0:
+            expect_row(self, later)
+        return range(length)
+
 
 Rows = DenseRows | SparseRows
 
@@ -59,6 +78,9 @@ span = by_type("span")
 column = by_type("column")
 #: Prefetch what ``span`` will read; prefetch a row.
 expect_span, expect_row = by_type("expect_span"), by_type("expect_row")
+#: A row's offsets come in pieces, each of which prefetches the same piece of the row ``later``,
+#: unless that is -1. So memory and arithmetic are both kept busy.
+count_pieces, piece = by_type("count_pieces"), by_type("piece")
 
 
 class Samples(NamedTuple):
@@ -77,12 +99,13 @@ def weight_of(samples: Samples, i: int) -> float:
 
 
 @inline
-def dot(rows: Rows, i: int, w: np.ndarray, k: int) -> float:
+def dot(rows: Rows, i: int, w: np.ndarray, k: int, later: int) -> float:
     """Row i times ``w[k]``."""
     start, length = span(rows, i)
     total = 0.0
-    for offset in range(length):
-        total += rows.values[start + offset] * w[k, column(rows, start, offset)]
+    for number in range(count_pieces(rows, length)):
+        for offset in piece(rows, number, length, later):
+            total += rows.values[start + offset] * w[k, column(rows, start, offset)]
     return total
 
 
@@ -95,11 +118,12 @@ def add_row(rows: Rows, i: int, scale: float, w: np.ndarray, k: int) -> None:
 
 
 @inline
-def look_ahead(samples: Samples, order: np.ndarray, position: int, table: np.ndarray) -> None:
-    """Prefetch what a walk through ``order`` needs soon, since random rows miss the cache."""
-    if position + 8 < len(order):
-        later = order[position + 8]
-        expect_span(samples.rows, later)
-        prefetch(samples.targets, later)
-        prefetch(table, later * table.shape[1])
-        expect_row(samples.rows, order[position + 3])
+def look_ahead(samples: Samples, order: np.ndarray, position: int, table: np.ndarray) -> int:
+    """Prefetch what a walk through ``order`` needs soon. Returns the row to prefetch, or -1."""
+    if position + 8 >= len(order):
+        return -1
+    later = order[position + 8]
+    expect_span(samples.rows, later)
+    prefetch(samples.targets, later)
+    prefetch(table, later * table.shape[1])
+    return order[position + 4]

@@ -42,10 +42,10 @@ class Epoch(NamedTuple):
 
 @inline
 def _slopes(
-    samples: Samples, iterate: Iterate, bias: np.ndarray, i: int, step: int, z: np.ndarray
+    samples: Samples, iterate: Iterate, bias: np.ndarray, i: int, step: int, z: np.ndarray, later: int
 ) -> None:
     for k in range(len(z)):
-        z[k] = margin(iterate, samples.rows, i, k, step) + bias[k]
+        z[k] = margin(iterate, samples.rows, i, k, step, -1 if k else later) + bias[k]
     to_slopes(samples.loss, z, samples.targets[i], False)
 
 
@@ -78,11 +78,12 @@ def run_steps(samples: Samples, iterate: Iterate, epoch: Epoch, first: int, last
     for step in range(first, last):
         start, stop, lr = bounds[step], bounds[step + 1], epoch.lrs[step]
         for position in range(start, stop):
-            look_ahead(samples, order, position, table)
-            _slopes(samples, iterate, bias, order[position], step, slopes[position - start])
+            later = look_ahead(samples, order, position, table)
+            _slopes(samples, iterate, bias, order[position], step, slopes[position - start], later)
         if method == SARAH and step + 1 < m:  # This iterate is the next batch's previous one.
             for position in range(stop, bounds[step + 2]):
-                _slopes(samples, iterate, bias, order[position], step, table[order[position]])
+                i, later = order[position], look_ahead(samples, order, position, table)
+                _slopes(samples, iterate, bias, i, step, table[i], later)
 
         if remembers:
             direct, lasting = (m if method == SAGA else 1) / n, 1 / n

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..kernels import losses as kernel_losses
 from ..kernels import passes
-from ..kernels.compiler import in_threads
+from ..kernels.threads import in_threads
 from ..kernels.rows import Samples
 from ..optim.curvature import Product, by_rows
 from .matrix import DenseMatrix, Matrix, take

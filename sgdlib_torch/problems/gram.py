@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import passes
-from ..kernels.compiler import in_threads
+from ..kernels.threads import in_threads
 from .closed_form import ClosedForm
 from .matrix import DenseMatrix, take
 from .oracle import stretches

@@ -156,7 +156,7 @@ class Survey:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Survey":
-        from ..kernels.compiler import in_threads
+        from ..kernels.threads import in_threads
         from ..kernels.passes import moments
 
         host, (n, d) = matrix.map(Tensor.cpu), matrix.shape
