@@ -5,12 +5,16 @@ solves ``alpha+ = -slope(z + q (alpha+ - alpha))`` for ``q = s_i |x_i|^2 / (l2 n
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import inline, kernel, prefetch
+from .compiler import inline, kernel, prefetch, unsigned
 from .losses import LOGISTIC, SQUARED_HINGE
 from .rows import Samples, add_row, dot, look_ahead, weight_of
+
+#: A Newton step on the logit that is this short is the last.
+_SHORT = 0.2
 
 
 @inline
@@ -31,40 +35,83 @@ def _logistic_dual(margin: float, q: float, a: float, logit: float) -> tuple[flo
         spread = p * (1 - p)
         move = min(-(t + margin + q * (p - a)) / (1 + q * spread), ceiling - t)
         t, root = t + move, p + spread * move
-        if not abs(move) > 0.1:
+        if not abs(move) > _SHORT:
             break
     return (1 - root, -t) if mirrored else (root, t)
 
 
+class Dual(NamedTuple):
+    duals: np.ndarray  # For each sample alpha and, for the logistic loss, its logit.
+    w: np.ndarray
+    bias: np.ndarray
+    norms: np.ndarray  # The rows' squares.
+    bias_norm: float  # The intercept acts as a feature with this square.
+    reach: float  # 1 / (l2 n)
+
+
+@inline
+def _step(samples: Samples, dual: Dual, i: int, later: int) -> float:
+    """Returns about twice what the step added to the dual."""
+    y, old, logit = samples.targets[i], dual.duals[i, 0], dual.duals[i, 1]
+    scale = dual.reach * weight_of(samples, i)
+    q = scale * (dual.norms[i] + dual.bias_norm)
+    # As much of Newton's first step as can be done while the row is still being read.
+    p = 1 / (1 + math.exp(-logit))
+    damping = 1 / (1 + q * p * (1 - p))
+    z = dot(samples.rows, i, dual.w, 0, later) + dual.bias[0]
+    if samples.loss == LOGISTIC:
+        move = -(logit + y * z + q * (p - y * old)) * damping
+        if abs(move) <= _SHORT:
+            a, logit = p + p * (1 - p) * move, logit + move
+        else:
+            a, logit = _logistic_dual(y * z, q, y * old, logit + max(-2, min(move, 2)))
+        new, spread = y * a, max(a * (1 - a), abs(y * a - old), 1e-300)
+    else:
+        new, spread = old + (y - z - old) / (1 + q), 1.0
+        if samples.loss == SQUARED_HINGE and y * new < 0:
+            new = 0.0
+    dual.duals[i, 0], dual.duals[i, 1] = new, logit
+    if new != old:
+        add_row(samples.rows, i, scale * (new - old), dual.w, 0)
+        dual.bias[0] += scale * (new - old) * dual.bias_norm
+    return weight_of(samples, i) * (new - old) ** 2 * (q + 1 / spread)
+
+
 @kernel
 def run_dual_steps(
-    samples: Samples,
-    order: np.ndarray,
-    norms: np.ndarray,
-    duals: np.ndarray,
-    w: np.ndarray,
-    bias: np.ndarray,
-    reach: float,
-    bias_norm: float,
-) -> None:
-    """Step through ``order``. A row of ``duals`` is alpha and, for the logistic loss, its logit.
+    samples: Samples, dual: Dual, order: np.ndarray, gains: np.ndarray, revisits: int
+) -> int:
+    """Step through ``order``, and return the number of steps. Both arrays serve as scratch.
 
-    ``reach`` is ``1 / (l2 n)``. The intercept acts as a feature whose square is ``bias_norm``.
+    Each revisit sweeps again over the samples that first gained more than a bar. The bar starts at
+    the mean gain, and doubles.
     """
-    for position in range(len(order)):
-        later = look_ahead(samples, order, position, duals)
-        prefetch(norms, order[min(position + 8, len(order) - 1)])
-        i = order[position]
-        y, old, scale = samples.targets[i], duals[i, 0], reach * weight_of(samples, i)
-        z, q = dot(samples.rows, i, w, 0, later) + bias[0], scale * (norms[i] + bias_norm)
-        if samples.loss == LOGISTIC:
-            a, duals[i, 1] = _logistic_dual(y * z, q, y * old, duals[i, 1])
-            new = y * a
-        else:
-            new = old + (y - z - old) / (1 + q)
-            if samples.loss == SQUARED_HINGE and y * new < 0:
-                new = 0.0
-        if new != old:
-            duals[i, 0] = new
-            add_row(samples.rows, i, scale * (new - old), w, 0)
-            bias[0] += scale * (new - old) * bias_norm
+    steps, count, bar = 0, len(order), 0.0
+    for sweep in range(1 + revisits):
+        for position in range(count):
+            later = look_ahead(samples, order[:count], position, dual.duals)
+            prefetch(dual.norms, order[min(position + 8, count - 1)])
+            gain = _step(samples, dual, order[position], later)
+            if sweep == 0:
+                gains[position] = gain
+                bar += gain / count
+        steps, kept = steps + count, 0
+        for position in range(count):
+            order[kept], gains[kept] = order[position], gains[position]
+            kept += gains[kept] > bar
+        count, bar = kept, 2 * bar
+    return steps
+
+
+@kernel
+def shuffle(order: np.ndarray, seed: int) -> None:
+    """Fill ``order`` with a random permutation: Fisher and Yates's, on Knuth's 64-bit generator.
+
+    NumPy's would take a fifth of an epoch on short rows.
+    """
+    state = unsigned(seed)
+    for i in range(len(order)):
+        state = state * unsigned(6364136223846793005) + unsigned(1442695040888963407)
+        j = min(i, int(np.int64(state >> unsigned(11)) * 2.0**-53 * (i + 1)))
+        order[i] = order[j]
+        order[j] = i

@@ -217,7 +217,8 @@ class Problem(nn.Module):
         return [x for x, p in zip(unflatten(w, params), params, strict=True) if p in penalized]
 
     def _ridge(self, w: Tensor) -> Tensor:
-        return self.l2 / 2 * sum((x.square().sum() for x in self._pieces(w)), w.new_zeros(()))
+        pieces = (x.reshape(-1) for x in self._pieces(w))
+        return self.l2 / 2 * sum((x.dot(x) for x in pieces), w.new_zeros(()))
 
     def _test_samples(self) -> int:
         """The weight of this shard's test metrics among those of all ranks."""

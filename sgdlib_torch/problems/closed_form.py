@@ -44,9 +44,9 @@ class ClosedForm(Oracle):
             float(problem.intercept),
         )
 
-    def split(self, w: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, w: Tensor, copy: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """float64 copies of the weights, a row for each class, and of the intercepts."""
-        flat, size = w.numpy().astype(np.float64), self.classes * self.x.shape[1]
+        flat, size = w.numpy().astype(np.float64, "C", copy=copy), self.classes * self.x.shape[1]
         bias = flat[size:] if self.problem.intercept else np.zeros(self.classes)
         return flat[:size].reshape(self.classes, -1), bias
 
@@ -95,7 +95,7 @@ class ClosedForm(Oracle):
         self, kernel: Callable[..., float], v: Tensor, picks: Picks, more: Callable[[], Any]
     ) -> tuple[float, Tensor]:
         """Run one of the kernels that sum over samples, on every thread."""
-        count, (weights, bias) = self._count(picks), self.split(v)
+        count, (weights, bias) = self._count(picks), self.split(v, copy=False)
         chosen = EVERY_SAMPLE if picks is None else picks
 
         def work(start: int, stop: int) -> tuple[float, np.ndarray]:

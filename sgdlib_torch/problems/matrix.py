@@ -30,7 +30,9 @@ class _Matrix:
     def cuts(self, count: int, effort: float = 1.0) -> list[int]:
         """Where to split ``count`` rows among torch's number of threads, or fewer if idle."""
         work = count * (self.entries_a_row + 10) * effort
-        threads = max(1, min(torch.get_num_threads(), int(work / _ENTRIES_A_THREAD)))
+        # Each thread clears a vector of sums, which then has to be added to the others.
+        overhead = _ENTRIES_A_THREAD + 4 * self.shape[1]
+        threads = max(1, min(torch.get_num_threads(), int(work / overhead)))
         return [count * part // threads for part in range(threads + 1)]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -147,11 +149,23 @@ class Survey:
     """What one pass over a matrix tells of its scale."""
 
     row_squares: np.ndarray
-    column_means: np.ndarray
-    column_variances: np.ndarray
+    #: Each column's mean and mean square, both about ``centre``.
+    moments: np.ndarray
+    centre: np.ndarray | None
 
-    @property
+    @cached_property
+    def column_means(self) -> np.ndarray:
+        return self.moments[0] if self.centre is None else self.moments[0] + self.centre
+
+    @cached_property
+    def column_variances(self) -> np.ndarray:
+        mean, square = self.moments
+        return np.maximum(square - mean**2, 1e-14 * square)
+
+    @cached_property
     def column_squares(self) -> np.ndarray:
+        if self.centre is None:
+            return self.moments[1]
         return self.column_variances + self.column_means**2
 
     @classmethod
@@ -171,5 +185,8 @@ class Survey:
             return sums
 
         with np.errstate(all="ignore"):  # The caller reports values that are not finite.
-            mean, square = sum(in_threads(work, host.cuts(n))) / n  # type: ignore[misc]
-            return cls(norms, mean + centre, np.maximum(square - mean**2, 1e-14 * square))
+            sums, *others = in_threads(work, host.cuts(n))
+            for other in others:
+                sums += other
+            sums /= n
+        return cls(norms, sums, centre if dense else None)

@@ -1,5 +1,7 @@
 """The rule behind ``solver="auto"``."""
 
+from typing import Any
+
 from torch import nn
 
 from ..problems import ModelProblem, Problem
@@ -30,6 +32,14 @@ def choose(objective: Objective, scales: Scales, settings: Settings) -> str:
     if compiled and _suits_dual(objective, scales):
         return "SDCA"
     return "Newton-CD" if settings.backend == "compiled" else "Subsampled-Newton"
+
+
+def dual_options(objective: Objective, given: dict[str, Any]) -> dict[str, Any]:
+    """SDCA's options. On little data a record costs more than an epoch, so it takes fewer."""
+    watched = any(given.get(name) for name in ("callback", "store_w", "verbose"))
+    assert objective.linear is not None
+    little = objective.linear.x.values.numel() < 1e6 + 10 * objective.problem.dim
+    return {"revisits": 2, "record_every": 4 if little and not watched else 1}
 
 
 def _is_network(problem: Problem) -> bool:

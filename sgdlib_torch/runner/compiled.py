@@ -1,6 +1,7 @@
 """The engines that hand whole epochs to a kernel."""
 
 import math
+import random
 from typing import Any, cast
 
 import numpy as np
@@ -9,9 +10,9 @@ from torch import Tensor
 
 from .. import optim
 from ..kernels import stochastic
-from ..kernels.dual import run_dual_steps
+from ..kernels.dual import Dual, run_dual_steps, shuffle
 from ..kernels.iterates import Eager, Iterate, hold
-from ..optim.checks import check_options
+from ..optim.checks import WHOLE, check, check_options
 from ..optim.metrics import is_curved
 from ..optim.variance_reduced import barzilai_borwein
 from ..problems.matrix import SparseMatrix
@@ -49,6 +50,9 @@ class _ArrayEngine(Engine):
     @property
     def w(self) -> Tensor:
         return self.linear.join(self.weights, self.bias)
+
+    def overflowed(self) -> bool:
+        return not (np.isfinite(self.weights).all() and np.isfinite(self.bias).all())
 
     def state_dict(self) -> dict[str, Any]:
         return {name: torch.tensor(getattr(self, name), dtype=torch.float64) for name in self.saved}
@@ -151,27 +155,31 @@ class DualEngine(_ArrayEngine):
 
     saved = ("weights", "bias", "duals", "centre")
 
-    def __init__(self, objective: Objective, settings: Settings, start: Tensor) -> None:
+    def __init__(self, objective: Objective, settings: Settings, start: Tensor, revisits: int) -> None:
         super().__init__(objective, torch.zeros_like(start))
-        self.batching = Batching(objective, settings, fixed=False)
+        check("revisits", revisits, WHOLE)
+        self.settings, self.revisits = settings, int(revisits)
         self.norms, self.centre = self.problem._survey.row_squares, 0.0
         self.duals = np.zeros((objective.samples, 2))
         # Large enough that the centre soon settles, and too small to slow the other steps.
         slack = max(0.02 * float(self.norms.mean()), 0.3 * self.problem.l2 * objective.samples)
         self.bias_norm = slack * self.problem.intercept
-        self._run(np.zeros(0, np.int64))
+        self._sweep(0, 0)  # Compiles the kernels.
 
-    def _run(self, order: np.ndarray) -> None:
+    def _sweep(self, n: int, epoch: int) -> None:
+        order, gains = np.arange(n), np.empty(n)
+        if self.settings.shuffle:
+            shuffle(order, random.Random(f"{self.settings.seed} {epoch}").getrandbits(63))
         reach = 1 / (self.problem.l2 * self.objective.samples)
-        arrays = self.norms, self.duals, self.weights, self.bias
-        run_dual_steps(self.linear.samples, order, *arrays, reach, self.bias_norm)
+        dual = Dual(self.duals, self.weights, self.bias, self.norms, self.bias_norm, reach)
+        stride = max(1, int(_WORK_A_CALL / (self.linear.x.entries_a_row + 30)))
+        for first in range(0, max(1, n), stride):
+            part = order[first : first + stride]
+            steps = run_dual_steps(self.linear.samples, dual, part, gains, self.revisits)
+            self.objective.count += steps
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
         offset = float(self.bias[0]) - self.centre
         self.centre += offset
         self.bias += offset
-        order = self.batching.epoch(epoch).order
-        stride = max(1, int(_WORK_A_CALL / (self.linear.x.entries_a_row + 30)))
-        for first in range(0, len(order), stride):
-            self._run(order[first : first + stride])
-        self.objective.count += len(order)
+        self._sweep(self.objective.samples, epoch)

@@ -38,6 +38,9 @@ class Engine:
         """A copy of the iterate."""
         raise NotImplementedError
 
+    def overflowed(self) -> bool:
+        return not self.w.isfinite().all()
+
     def run_epoch(self, epoch: int, deadline: float) -> None:
         """Run this epoch. It may end early once ``perf_counter`` passes the deadline."""
         raise NotImplementedError

@@ -97,13 +97,13 @@ class Run:
         try:
             self._run_epoch()
             due = self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch
-            if not (due or self._out_of_time() or (self.state.w.is_cpu and self._overflowed())):
+            if not (due or self._out_of_time() or (self.state.w.is_cpu and self.engine.overflowed())):
                 return
             w = self.engine.w
             measured = self.statistics.measure(w)
         except (RuntimeError, ValueError, ArithmeticError) as error:
             # Some losses raise on NaN, and torch does on a step too large for the parameters' type.
-            astray = self._overflowed() or "without overflow" in str(error)
+            astray = self.engine.overflowed() or "without overflow" in str(error)
             if self.team.size > 1 or not astray:
                 raise
         self._review(w, measured, progress)
@@ -132,9 +132,6 @@ class Run:
     def _out_of_time(self) -> bool:
         limit = self.settings.max_time
         return limit is not None and self._anyone(self.time >= limit)
-
-    def _overflowed(self) -> bool:
-        return not self.engine.w.isfinite().all()
 
     def _review(self, w: Tensor | None, measured: Record | None, progress: Progress) -> None:
         """Record the iterate, unless the run has gone astray. None stands for an overflow."""

@@ -27,6 +27,7 @@ KERNELS: dict[Any, set[str]] = {
     **{kind: set() for kind in (optim.SGD, optim.SVRG, optim.SAG, optim.SAGA, optim.SARAH)},
     optim.SVRGBB: {"lr_cap"},
     optim.SARAHPlus: {"gamma"},
+    None: {"revisits"},
 }
 
 
@@ -65,6 +66,8 @@ class Preparation:
         self.scales = scales_of(self.objective, own, self.start)
         self.solver = named or find_solver(auto.choose(self.objective, self.scales, self.settings))
         self._check_names()
+        if named is None and self.solver.optimizer is None:
+            self.settings, self.options = split_options(auto.dual_options(self.objective, options) | options)
         self.statistics = Statistics(self.objective, self.scales, self.start)
         if not math.isfinite(
             self.statistics.at_start["smooth"] + self.statistics.at_start["gnorm"]
@@ -130,7 +133,7 @@ class Preparation:
     def _kernel_obstacle(self) -> str | None:
         """Why no kernel can run this, if none can."""
         problem, linear, kind = self.problem, self.objective.linear, self.solver.optimizer
-        if kind not in (*KERNELS, None, NewtonCD):
+        if kind not in (*KERNELS, NewtonCD):
             return "it has no kernel"
         extra = [k for k, v in self.options.items() if v and k not in KERNELS.get(kind, ())]
         if extra:
@@ -174,7 +177,7 @@ class Preparation:
         from .compiled import DualEngine, StochasticEngine
 
         if kind is None:
-            return DualEngine(self.objective, settings, start)
+            return DualEngine(self.objective, settings, start, **options)
         return StochasticEngine(self.objective, self.solver, settings, options, start)
 
     def all_options(self) -> dict[str, Any]:

@@ -44,7 +44,9 @@ class Solver:
     def arguments(self) -> tuple[dict[str, Any], bool]:
         """The constructor's arguments with their defaults, and whether it takes any others."""
         found: dict[str, Any] = {}
-        kind = self.optimizer or object
+        kind = self.optimizer
+        if kind is None:
+            return dict(self.preset), False
         bases = [kind, *kind.__mro__[1:]]
         if hasattr(kind, "original"):  # A twin skips our base class for torch's constructor.
             bases.remove(optim.Optimizer)
@@ -57,7 +59,7 @@ class Solver:
                 found = named | found
                 if not any(p.kind is p.VAR_KEYWORD for p in parameters):
                     return found, False
-        return found, self.optimizer is not None
+        return found, True
 
     def options(self) -> set[str]:
         """The options that a user may pass on to it."""
@@ -110,7 +112,8 @@ SOLVERS = (
     Solver("Subsampled-Newton", optim.SubsampledNewton, constant(lr=1.0),
            "Newton with a sampled Hessian"),
     Solver("Newton-CD", NewtonCD, constant(), "proximal Newton on a working set; linear problems"),
-    Solver("SDCA", None, constant(), "dual coordinate ascent; linear problems with L2"),
+    Solver("SDCA", None, constant(), "dual coordinate ascent; linear problems with L2",
+           {"revisits": 0}),
 )
 # fmt: on
 

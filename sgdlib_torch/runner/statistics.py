@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..optim.space import add_scaled
 from ..problems.linear import LinearProblem
 from .objective import Objective
 from .scales import Scales
@@ -26,10 +27,9 @@ class Statistics:
         self.at_start = self.at_origin if start.equal(origin) else self.measure(start)
 
     def _gradient(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """The smooth terms' value and gradient."""
+        """The mean loss, and the smooth terms' gradient."""
         loss, grad, _ = self.objective.measure(w)
-        decay = self.objective.oracle.decay * w
-        return loss + w.dot(decay) / 2, grad + decay
+        return loss, add_scaled(grad, self.objective.oracle.decay, w)
 
     def _mapping(self, w: Tensor, g: Tensor, step: float | Tensor) -> Tensor:
         """The gradient mapping ``(w - prox(w - step g)) / step``: g itself, if there is no prox."""
@@ -49,8 +49,9 @@ class Statistics:
 
     def measure(self, w: Tensor) -> Record:
         """``cost``, ``smooth`` (its smooth terms), ``gnorm``, ``reg`` and any test metrics."""
-        problem, (smooth, g) = self.problem, self._gradient(w)
-        nonsmooth, step = problem._nonsmooth(w), 0.0
+        problem, (loss, g) = self.problem, self._gradient(w)
+        ridge, nonsmooth, step = problem._ridge(w), problem._nonsmooth(w), 0.0
+        smooth = loss + ridge if self.objective.oracle.l2 else loss
         if problem.regularizer is not None:
             step = 1 / self.scales.smoothness_bound
         with self.objective.steady(w) if not self._is_linear else torch.no_grad():
@@ -59,7 +60,7 @@ class Statistics:
             "cost": smooth + nonsmooth,
             "smooth": smooth + 0 * w.sum(),  # Not finite if w is not.
             "gnorm": self._mapping(w, g, step).double().norm(),
-            "reg": problem._ridge(w) + nonsmooth,
+            "reg": ridge + nonsmooth,
             **metrics,
         }
         stacked = torch.stack(
@@ -95,22 +96,30 @@ class Statistics:
             return False
         return self._is_optimal_unscaled(w, record, tol) and not self._separates(w)
 
-    @cached_property
-    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each feature's mean and variance over all ranks."""
-        problem, team = self.problem, self.objective.team
-        assert isinstance(problem, LinearProblem)
-        survey, share = problem._survey, problem.samples / self.objective.samples
+    def _over_shards(self, values: np.ndarray) -> Tensor:
+        """The mean over all samples, from this rank's mean over its own."""
+        team, own = self.objective.team, torch.from_numpy(values).to(self.scales.origin.device)
         if team.size == 1:
-            return survey.column_means, survey.column_variances
+            return own
+        return team.sum(own * (self.problem.samples / self.objective.samples))
 
-        def summed(values: np.ndarray) -> np.ndarray:
-            return (
-                team.sum(torch.from_numpy(share * values).to(problem.weight.device)).cpu().numpy()
-            )
-
-        means = summed(survey.column_means)
-        return means, summed(survey.column_variances + (survey.column_means - means) ** 2)
+    @cached_property
+    def _standardised(self) -> tuple[Tensor | None, Tensor]:
+        """The features' means if an intercept absorbs them, and then each coordinate's 1 / L."""
+        problem = self.problem
+        assert isinstance(problem, LinearProblem)
+        survey, curvature, means = problem._survey, problem._loss.smoothness, None
+        if problem.intercept:
+            means = self._over_shards(survey.column_means)
+            offsets = survey.column_means - means.cpu().numpy()
+            squares = self._over_shards(survey.column_variances + offsets**2)
+            squares = torch.where(squares > 0, squares, means**2)
+        else:
+            squares = self._over_shards(survey.column_squares)
+        steps = (curvature * squares).add_(problem.l2).reciprocal_().nan_to_num_(1.0, 1.0)
+        classes = problem.weight.numel() // len(steps)
+        of_bias = steps.new_full((classes * problem.intercept,), 1 / curvature)
+        return means, torch.cat([*[steps] * classes, of_bias])
 
     def _is_optimal_unscaled(self, w: Tensor, record: Record, tol: float) -> bool:
         """The test again, as if the features were standardised, and against the present cost.
@@ -119,28 +128,17 @@ class Statistics:
         yardstick when the targets have a large offset. This is a diagonal Newton decrement, which
         has neither fault. Its bound is the looser, so that on well-scaled data it adds nothing.
         """
-        problem = self.problem
-        assert isinstance(problem, LinearProblem)
-        if problem.dim != problem.weight.numel() + (
-            0 if problem.bias is None else len(problem.bias)
-        ):
+        problem, (means, steps) = self.problem, self._standardised
+        if len(w) != len(steps):
             return True  # A subclass has changed the parameters.
-        means, variances = (torch.from_numpy(values).to(w.device) for values in self._columns)
-        g, curvature = self._gradient(w)[1].double(), problem._loss.smoothness
-        weights, bias = (
-            g[: problem.weight.numel()].view(-1, len(means)),
-            g[problem.weight.numel() :],
-        )
-        if problem.intercept:
-            weights -= bias[:, None] * means
-        squares = variances if problem.intercept else variances + means**2
-        squares = torch.where(squares > 0, squares, means**2 + (means == 0))
-        diagonal = torch.cat(
-            [(curvature * squares + problem.l2).repeat(len(weights)), bias * 0 + curvature]
-        )
         if not (problem.regularizer is None or getattr(problem.regularizer, "separable", False)):
             return True  # Such a prox takes one step for all coordinates.
-        decrement = float((self._mapping(w.double(), g, 1 / diagonal) ** 2 / diagonal).sum())
+        g = self._gradient(w)[1].double()
+        if means is not None:
+            classes = len(g) // (len(means) + 1)
+            g[:-classes].view(classes, -1).addr_(g[-classes:].clone(), means, alpha=-1)
+        mapping = self._mapping(w.double(), g, steps)
+        decrement = float(mapping.dot(mapping * steps))
         rounding = (100 * self.eps) ** 2 * self.at_origin["smooth"]
         return decrement <= tol**1.5 * record["cost"] + rounding < math.inf
 
