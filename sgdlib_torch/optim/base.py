@@ -12,32 +12,14 @@ from . import replicas, storage
 from .accumulation import AccumulationGuard
 from .checks import check_group
 from .evaluation import Batch, Closure, Visit, leaving_gradient
-from .space import Group, Scalar, Space, as_scalar
+from .parts import Memory, Parts
+from .space import Group, Scalar, Space, Terms, as_scalar
 from .steps import Metric, descend
 
 Params = Iterable[Tensor] | Iterable[Group] | Iterable[tuple[str, Tensor]]
-Memory = dict[str, Any]
 
 # Without torch's wrapper, whose first call spends a second importing the compiler.
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
-
-
-class Part:
-    """A piece of a method that keeps state. It is a view of its optimizer's ``memory``."""
-
-    def __init__(self, optimizer: "Optimizer") -> None:
-        self.optimizer = optimizer
-        self.options = optimizer.options
-
-    @property
-    def memory(self) -> Memory:
-        return self.optimizer.memory
-
-    def init(self, w: Tensor) -> Memory:
-        raise NotImplementedError
-
-
-Parts = tuple[type[Part], ...]
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -114,6 +96,10 @@ class Optimizer(torch.optim.Optimizer):
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """The next iterate. Rebind entries of ``memory``; never change a tensor in place."""
+        return self.descend(w, batch.visit.space.total(self._direction(w, batch)))
+
+    def _direction(self, w: Tensor, batch: Batch) -> Terms:
+        """In place of ``update``, the v of ``prox(w - lr v)``. A large model takes it in place."""
         raise NotImplementedError(f"{type(self).__name__} must define update(w, batch).")
 
     # What a subclass uses.
@@ -136,13 +122,6 @@ class Optimizer(torch.optim.Optimizer):
     ) -> Tensor:
         """The step ``w - scale * lr * metric^-1 v``, with the prox taken in that metric."""
         return descend(self._visit.space, w, v, metric, scale)
-
-    def write_row(self, table: Tensor, index: int | Tensor, value: Tensor) -> None:
-        """Set a row of a state tensor too large to copy, once the step has succeeded."""
-        if isinstance(index, Tensor):
-            self._visit.writes.append(lambda: table.index_copy_(0, index.view(1), value[None]))
-        else:
-            self._visit.writes.append(lambda: table[index].copy_(value))
 
     # What a training loop calls.
 
@@ -193,12 +172,13 @@ class Optimizer(torch.optim.Optimizer):
             nonlocal loss
             try:
                 loss = self._evaluate_first(batch, repeats)
-                w_next = self.update(w, batch)
+                w_next = self._advance(w, batch)
             finally:
                 if self._guard is not None:
                     self._guard.accept(space.params)
-            self.memory["step"] += 1
-            self.memory["epoch_steps"] += 1
+            memory = self.memory
+            memory["step"] += 1
+            memory["epoch_steps"] += 1
             return w_next
 
         self._transact(rule, closure)
@@ -210,6 +190,14 @@ class Optimizer(torch.optim.Optimizer):
     def _unwrapped(self) -> "Optimizer":
         """Lightning's wrapper inherits these methods, but hands ``step`` to the optimizer in it."""
         return vars(self).get("_optimizer", self)
+
+    def _advance(self, w: Tensor, batch: Batch) -> Tensor:
+        visit, space = batch.visit, batch.visit.space
+        plain = space.large and space.smooth and type(self).update is Optimizer.update
+        if not (plain and isinstance(lr := space.option("lr"), float)):
+            return self.update(w, batch)
+        visit.shift([(-lr * weight, v) for weight, v in self._direction(w, batch)])
+        return w
 
     def _transact(self, rule: Callable[[Tensor, Batch], Tensor], closure: Closure | None) -> None:
         """Run a rule on a copy of the state, and keep its effects only if it succeeds."""
@@ -263,6 +251,10 @@ class Optimizer(torch.optim.Optimizer):
         return self._guard.guarded(closure, space.params, name)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        if set_to_none and "_visit" in vars(self):  # Within a step: torch's wrappers cost 20 us.
+            for p in (p for group in self.param_groups for p in group["params"]):
+                p.grad = None
+            return
         super().zero_grad(set_to_none)
         if self._guard is not None and not set_to_none:
             self._guard.accept(self._current_space().params)

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Optimizer, Params
+from .base import Optimizer, Params
 from .evaluation import Batch, Closure
+from .parts import Memory
 from .space import Scalar
 from .steps import backtrack, excess
 

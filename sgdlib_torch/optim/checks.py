@@ -4,8 +4,8 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from numbers import Integral
 from functools import cache
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 

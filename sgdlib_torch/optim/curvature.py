@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from . import replicas
-from .base import Memory, Optimizer, Params, Part
+from .base import Optimizer, Params
 from .batches import leaves
 from .checks import require_memory
 from .evaluation import Batch, Closure, buffers_kept
 from .matrices import LowRank, identity
 from .metrics import LimitedBFGS
+from .parts import Memory, Part
 from .space import Scalar, filled, flatten
 
 #: Multiplies a vector, or each row of a matrix, by a Hessian.

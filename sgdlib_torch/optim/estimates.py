@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Optimizer, Params, Part
+from .base import Optimizer, Params
 from .checks import COUNT, check, require_memory
 from .evaluation import Batch
-from .space import Scalar
+from .parts import Memory, Part
+from .space import Scalar, Terms
 
 
 def require_epoch(optimizer: Optimizer) -> None:
@@ -37,11 +38,15 @@ class Snapshot(Part):
         self.take(w, full)
         return s, y
 
-    def estimate(self, w: Tensor, batch: Batch) -> Tensor:
+    def terms(self, w: Tensor, batch: Batch) -> Terms:
         require_epoch(self.optimizer)
         memory = self.memory
+        g, g_anchor = batch.raw_grad(w), batch.raw_grad(memory["anchor"])
         # Weight decay at the anchor would cancel, so it is left out of both terms.
-        return (batch.grad(w) - batch.data_grad(memory["anchor"])).add_(memory["anchor_grad"])
+        return [(1, g), (-1, g_anchor), (1, memory["anchor_grad"]), *batch.visit.decay_terms(w)]
+
+    def estimate(self, w: Tensor, batch: Batch) -> Tensor:
+        return batch.visit.space.total(self.terms(w, batch))
 
 
 class FixedBatchOptimizer(Optimizer):
@@ -103,14 +108,12 @@ class Table(Part):
         require_memory(rows * len(w), w, what, "Use SVRG, which keeps none, or larger batches.")
         return {"table": w.new_zeros(rows, len(w)), "table_mean": torch.zeros_like(w)}
 
-    def estimate(self, w: Tensor, batch: Batch, unbiased: bool) -> Tensor:
+    def terms(self, w: Tensor, batch: Batch, unbiased: bool) -> Terms:
         """The estimate at w. It also puts this batch's gradient into the table."""
-        j, share = self.optimizer.current_batch()
+        (j, share), visit = self.optimizer.current_batch(), batch.visit
         table, mean = self.memory["table"], self.memory["table_mean"]
-        g = batch.data_grad(w)  # Weight decay is exact, so it stays out of the table.
-        change = g - table[j]
-        self.optimizer.write_row(table, j, g)
-        v = self.memory["table_mean"] = mean.add(change, alpha=share)
-        if unbiased:
-            v = torch.add(mean, change, alpha=len(table) * share, out=change)
-        return batch.visit.with_decay(v, w)
+        g = batch.raw_grad(w)  # Weight decay is exact, so it stays out of the table.
+        change = visit.space.total([(1, g), (-1, table[j])])
+        visit.write_row(table, j, g)
+        visit.add_later(mean, share, change)
+        return [(1, mean), (share * (len(table) if unbiased else 1), change), *visit.decay_terms(w)]

@@ -1,16 +1,19 @@
 """Evaluating a closure at any point, as if it were a pure function of the parameters."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from functools import partial
+from operator import call
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from . import replicas
-from .space import Space, add_scaled
+from .space import LARGE, Space, Terms, Vector, add_scaled, filled, is_sole_owner, unflatten
 
 Closure = Callable[[], Any]
 
@@ -67,6 +70,13 @@ def buffers_kept(module: nn.Module | None) -> Iterator[None]:
             buffer.data.copy_(value)  # Through .data, so that a graph that saved it stays valid.
 
 
+def _passes_for(piece: Tensor, p: Tensor) -> bool:
+    """Whether no closure could tell ``piece`` from a copy of it in p, even by its rounding."""
+    if p.numel() < LARGE or type(p) not in (Tensor, nn.Parameter):
+        return False
+    return p.is_contiguous() and is_sole_owner(p) and piece.data_ptr() % 64 == 0
+
+
 class Visit:
     """One call of ``step`` or ``start_epoch``: where the parameters are, and how to go back."""
 
@@ -77,6 +87,9 @@ class Visit:
         self.weight_decay = space.option("weight_decay")
         self.wrapper: DistributedDataParallel | None = None
         self.writes: list[Callable[[], object]] = []
+        self._additions: list[partial[Any]] = []
+        self._own_memory: dict[Tensor, Tensor] = {}
+        self.latest: _Point | None = None
         self._buffers = [] if module is None else [b.clone() for b in module.buffers()]
         # The update's own matrix products must not be cast down; the closure's may.
         self._device = self.start.device.type
@@ -87,13 +100,58 @@ class Visit:
         if self._autocast:
             torch.set_autocast_enabled(self._device, enabled)
 
-    def move(self, w: Tensor) -> None:
-        if w is not self._position:
-            self._position = None  # type: ignore[assignment]  # Unknown, should the write be cut.
-            self.space.write(w)
-            self._position = w
+    def move(self, w: Tensor, for_good: bool = False) -> None:
+        """Put the parameters at w. Unless ``for_good``, large ones may just point into it."""
+        if w is self._position and not (for_good and self._own_memory):
+            return
+        self._position = None  # type: ignore[assignment]  # Unknown, should the move be cut.
+        pairs = self.space.params, unflatten(w, self.space.params)
+        targets, sources = self._lend(w, *pairs, for_good) if self.space.large else pairs
+        if targets:
+            torch._foreach_copy_(targets, sources)
+        torch.clear_autocast_cache()  # It would serve casts of the old values.
+        self._position = w
+
+    def _lend(
+        self, w: Tensor, params: list[Tensor], pieces: list[Tensor], for_good: bool
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Point parameters into w or back at their own memory. Returns what is left to copy."""
+        targets, sources = [], []
+        for p, piece in zip(params, pieces, strict=True):
+            if p in self._own_memory:
+                p.data = self._own_memory[p]
+                del self._own_memory[p]
+                if w is self.start:
+                    continue
+            if not for_good and _passes_for(piece, p):
+                self._own_memory[p] = p.data
+                p.data = piece
+            else:
+                targets.append(p)
+                sources.append(piece)
+        return targets, sources
+
+    def write_row(self, table: Tensor, index: int, value: Vector) -> None:
+        """Set a row of a state tensor too large to copy, once the step has succeeded."""
+        if isinstance(value, list):
+            self.writes.append(
+                partial(torch._foreach_copy_, self.space.pieces(table[index]), value)
+            )
+        else:
+            self.writes.append(partial(table[index].copy_, value))
+
+    def add_later(self, state: Tensor, weight: float, v: Tensor) -> None:
+        """Add ``weight * v`` to a state tensor in place, once the step has succeeded."""
+        self._additions.append(partial(state.add_, v, alpha=weight))
+
+    def shift(self, terms: Terms) -> None:
+        """The same for the parameters. It comes first, so that it reads the state as it is now."""
+        add, pieces = partial(torch._foreach_add_, self.space.params), self.space.pieces
+        self._additions[:0] = [partial(add, pieces(v), alpha=weight) for weight, v in terms]
 
     def call(self, closure: Closure) -> Any:
+        if self.latest is not None:
+            self.latest.secure()
         self._set_autocast(True)
         token = CALLER_PARAMS.set(self.space.params)
         try:
@@ -109,23 +167,27 @@ class Visit:
         self.writes.append(lambda: set_random_state(state, self.start.device))
 
     def commit(self, w: Tensor) -> None:
-        """Apply the step. Every write can be repeated, so an interrupt cannot leave half of it."""
+        """Apply the step. This can be repeated, so an interrupt cannot leave half of it."""
+        additions = map(call, self._additions)
         try:
-            self._apply(w)
+            self._apply(w, additions)
         except KeyboardInterrupt:
-            self._apply(w)
+            self._apply(w, additions)
             raise
         finally:
             self._set_autocast(True)
 
-    def _apply(self, w: Tensor) -> None:
+    def _apply(self, w: Tensor, additions: Iterator[Any]) -> None:
+        self.move(w, for_good=True)
+        if self._additions:
+            deque(additions, 0)  # No Python runs in between, and a second time none is left.
+            torch.clear_autocast_cache()
         for write in self.writes:
             write()
-        self.move(w)
 
     def roll_back(self) -> None:
         self._set_autocast(True)
-        self.move(self.start)
+        self.move(self.start, for_good=True)
         if self.module is not None:
             copy_all(list(self.module.buffers()), self._buffers)
 
@@ -133,12 +195,33 @@ class Visit:
         decay = self.weight_decay
         return add_scaled(g, decay, w) if isinstance(decay, Tensor) or decay else g
 
+    def decay_terms(self, w: Tensor) -> Terms:
+        decay = self.weight_decay
+        return [(1, decay * w)] if isinstance(decay, Tensor) else [(decay, w)] if decay else []
 
-class _Point(NamedTuple):
-    w: Tensor
-    loss: Any
-    data_grad: Tensor
-    grad: Tensor
+
+class _Point:
+    """An evaluation. A large gradient stays where autograd left it for as long as that is safe."""
+
+    def __init__(self, visit: Visit, w: Tensor, loss: Any) -> None:
+        self.space, self.w, self.loss, params = visit.space, w, loss, visit.space.params
+        grads = filled([p.grad for p in params], params)
+        self.vector: Vector = (
+            [g.detach() for g in grads] if self.space.large else self.space.gather(grads)
+        )
+        self.with_decay: Tensor | None = None
+
+    def flat(self) -> Tensor:
+        if isinstance(self.vector, list):
+            self.vector = self.space.gather(self.vector)
+        return self.vector
+
+    def secure(self) -> None:
+        """Copy what the next evaluation might overwrite: DDP, for one, reuses its gradients."""
+        if isinstance(self.vector, list):
+            for g in self.vector:
+                if not is_sole_owner(g):
+                    g.data = g.clone()
 
 
 class Batch:
@@ -156,11 +239,23 @@ class Batch:
 
     def grad(self, w: Tensor) -> Tensor:
         """The gradient at w, weight decay included."""
-        return self._at(w).grad
+        point = self._at(w)
+        if point.with_decay is None:
+            point.with_decay = self.visit.with_decay(point.flat(), w)
+        return point.with_decay
 
     def data_grad(self, w: Tensor) -> Tensor:
         """The gradient at w without weight decay."""
-        return self._at(w).data_grad
+        return self._at(w).flat()
+
+    def raw_grad(self, w: Tensor) -> Vector:
+        """``data_grad`` in whichever form it has, for use in a sum of terms."""
+        return self._at(w).vector
+
+    def change(self, w: Tensor, u: Tensor) -> Tensor:
+        """``grad(u) - grad(w)``."""
+        g = self.grad(w)
+        return self.visit.space.total([(1, self.raw_grad(u)), (-1, g), *self.visit.decay_terms(u)])
 
     def value(self, w: Tensor) -> float:
         """The loss at w, weight decay included. Reading it waits for a GPU."""
@@ -209,8 +304,7 @@ class Batch:
             return self._remember(w, visit.call(self._closure))
 
     def _remember(self, w: Tensor, loss: Any) -> _Point:
-        g = self.visit.space.read_grad()  # A copy: DDP and in-place zeroing reuse .grad.
-        point = _Point(w, loss, g, self.visit.with_decay(g, w))
+        point = self.visit.latest = _Point(self.visit, w, loss)
         self._points[1:] = [point]
         return point
 

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Optimizer, Params
+from .base import Optimizer, Params
 from .evaluation import Batch
 from .metrics import LimitedBFGS
+from .parts import Memory
 from .space import Scalar
 from .steps import backtrack, excess, search_line
 

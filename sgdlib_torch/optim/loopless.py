@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Optimizer, Params
+from .base import Optimizer, Params
 from .estimates import Snapshot
 from .evaluation import Batch, Closure, leaving_gradient
+from .parts import Memory
 from .space import Scalar
 
 

@@ -1,18 +1,26 @@
 """Approximations of the Hessian that are built from pairs: a move s, and its change y in gradient.
 
-No branch here reads a value: a pair that fails the test is blended away with ``torch.where``.
+No branch here reads a value from a GPU: ``torch.where`` blends away a pair that fails the test.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .base import Memory, Part
 from .checks import require_memory
 from .matrices import Dense, LowRank, Matrix, identity
+from .parts import Memory, Part
 from .steps import Metric
+
+
+def _curvature(s: Tensor, y: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """``is_curved``, then s.s, s.y and y.y."""
+    eps, ss, sy, yy = torch.finfo(s.dtype).eps, s.dot(s), s.dot(y), y.dot(y)
+    cosine = sy * ss.rsqrt() * yy.rsqrt()
+    return (cosine > eps**0.5) & (cosine < 2) & (ss > (4 * eps) ** 2 * w.dot(w)), ss, sy, yy
 
 
 def is_curved(s: Tensor, y: Tensor, w: Tensor) -> Tensor:
@@ -20,10 +28,7 @@ def is_curved(s: Tensor, y: Tensor, w: Tensor) -> Tensor:
 
     The test is on an angle, so it ignores the scale of the loss. NaN and infinity fail it.
     """
-    eps = torch.finfo(s.dtype).eps
-    length = s.dot(s).sqrt()
-    cosine = s.dot(y) / length / y.dot(y).sqrt()
-    return (cosine > eps**0.5) & cosine.isfinite() & (length > 4 * eps * w.dot(w).sqrt())
+    return _curvature(s, y, w)[0]
 
 
 def unit_pair(s: Tensor, y: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,19 +144,24 @@ class LimitedBFGS(Part):
 
     def add(self, s: Tensor, y: Tensor, w: Tensor) -> None:
         """Replace the oldest pair. The new one counts from the next step on."""
-        memory, usable, (order, _) = self.memory, is_curved(s, y, w), self._slots()
-        s, y = unit_pair(s, y, usable)
-        head, curvature = memory["head"], s.dot(y)
+        memory, (usable, ss, sy, yy) = self.memory, _curvature(s, y, w)
+        if s.is_cpu and not usable:
+            return
+        head, factor = memory["head"], ss.rsqrt()  # To |s| = 1, as in `unit_pair`.
         triangle = torch.zeros_like(memory["triangle"])
         triangle[:-1, :-1] = memory["triangle"][1:, 1:]
-        triangle[:-1, -1] = (memory["moves"] @ y)[order[1:]]
-        triangle[-1, -1] = curvature
+        triangle[:-1, -1] = (memory["moves"] @ y)[self._slots()[0][1:]] * factor
+        triangle[-1, -1] = sy / ss
         memory["triangle"] = torch.where(usable, triangle, memory["triangle"])
-        memory["gamma"] = torch.where(usable, curvature / y.dot(y), memory["gamma"])
-        memory["head"] = (head + usable) % len(order)
+        memory["gamma"] = torch.where(usable, sy / yy, memory["gamma"])
+        memory["head"] = (head + usable) % len(triangle)
+        writes = self.optimizer._visit.writes
         for ring, row in (memory["moves"], s), (memory["changes"], y):
-            kept = ring.index_select(0, head.view(1))[0]
-            self.optimizer.write_row(ring, head, row.addcmul_(kept, (~usable).to(row.dtype)))
+            if s.is_cpu:
+                writes.append(partial(torch.mul, row, factor, out=ring[int(head)]))
+            else:
+                chosen = torch.where(usable, row * factor, ring.index_select(0, head.view(1)))
+                writes.append(partial(ring.index_copy_, 0, head.view(1), chosen))
 
 
 class Biased(NamedTuple):

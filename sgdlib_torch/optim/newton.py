@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .base import Memory, Params
+from .base import Params
 from .curvature import HessianOptimizer, Product
 from .evaluation import Batch
 from .matrices import Dense
 from .metrics import Explicit, LimitedBFGS
+from .parts import Memory
 from .space import Scalar, Space
 from .steps import descend, search_line
 

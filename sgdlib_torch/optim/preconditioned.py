@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Params
+from .base import Params
 from .curvature import (
     HessianOptimizer,
     LowRankHessian,
@@ -16,6 +16,7 @@ from .curvature import (
 from .estimates import FixedBatchOptimizer, Snapshot, Table
 from .evaluation import Batch
 from .matrices import LowRank
+from .parts import Memory
 from .space import Scalar
 from .variance_reduced import SVRG
 
@@ -104,6 +105,6 @@ class SketchySAGA(_Sketchy, FixedBatchOptimizer):
     parts = (Table, LowRankHessian)
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
-        v = Table(self).estimate(w, batch, unbiased=True)
+        v = batch.visit.space.total(Table(self).terms(w, batch, unbiased=True))
         refresh = self.memory["step"] % len(self.batch_sizes) == 0
         return self.descend_sketched(w, v, batch, refresh)

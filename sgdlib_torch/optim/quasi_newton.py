@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Optimizer, Params, Parts
+from .base import Optimizer, Params
 from .checks import require_memory
 from .curvature import AveragedPairs, HessianOptimizer
 from .estimates import FixedBatchOptimizer, Snapshot
@@ -20,6 +20,7 @@ from .metrics import (
     is_curved,
     powell_damped,
 )
+from .parts import Memory, Parts
 from .space import Scalar
 from .variance_reduced import SVRG
 
@@ -62,7 +63,7 @@ class OBFGS(Optimizer):
         delta, bias = self.options["delta"], self.options["identity_bias"]
         g = batch.grad(w)
         w_next = self.descend(w, g, Biased(bfgs, bias) if bias else bfgs)
-        s, y = w_next - w, batch.grad(w_next) - g
+        s, y = w_next - w, batch.change(w, w_next)
         if delta:
             y = y - delta * s
         if self.options["damped"]:
@@ -199,7 +200,7 @@ class IQN(FixedBatchOptimizer):
             self._add_to_sum(loss, -share)
         memory["offset"] = memory["offset"] + share * ((g - b @ w) - (g_old - b_old @ z))
         for name, row in ("points", w), ("gradients", g), ("matrices", b):
-            self.write_row(memory[name], i, row)
+            batch.visit.write_row(memory[name], i, row)
         if filling:
             return w
         metric = Explicit(Dense(memory["sum"]), Dense(memory["sum_inverse"]))

@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 Scalar = float | Tensor
 Group = dict[str, Any]
+#: Flat, or as a tensor for each parameter.
+Vector = Tensor | list[Tensor]
+#: A weighted sum that has not been formed.
+Terms = list[tuple[float, Vector]]
+
+#: From this many numbers on, a pass over them costs more than the Python that would avoid it.
+LARGE = 2**15
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
     """A new vector of the tensors' elements, in order."""
-    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return torch.cat([tensor if tensor.ndim == 1 else tensor.flatten() for tensor in tensors])
 
 
 def unflatten(w: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """Views of ``w`` in the shapes of ``like``."""
     pieces = w.split_with_sizes([tensor.numel() for tensor in like])
-    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]
+    return [x if t.ndim == 1 else x.view_as(t) for x, t in zip(pieces, like, strict=True)]
 
 
 def filled(grads: Sequence[Tensor | None], params: Sequence[Tensor]) -> list[Tensor]:
@@ -28,6 +35,13 @@ def filled(grads: Sequence[Tensor | None], params: Sequence[Tensor]) -> list[Ten
         torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g
         for g, p in zip(grads, params, strict=True)
     ]
+
+
+def is_sole_owner(tensor: Tensor) -> bool:
+    """Whether no other tensor or array shares its memory, and no device graph can know of it."""
+    count, storage = getattr(torch._C, "_storage_Use_Count", None), tensor.untyped_storage()
+    alone = count is not None and count(storage._cdata) == 2  # The tensor, and `storage`.
+    return alone and tensor.is_cpu and storage.resizable() and not storage.is_shared()
 
 
 def add_scaled(x: Tensor, scale: Scalar, y: Tensor) -> Tensor:
@@ -58,6 +72,8 @@ class Space:
         dtypes = {p.dtype for p in self.params}
         self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+        #: Whether the parameters are worth updating in place, and lose no digits by it.
+        self.large = dtypes == {self.dtype} and sum(p.numel() for p in self.params) >= LARGE
         if len({p.device for p in self.params}) > 1:
             raise ValueError(
                 "This optimizer needs all its parameters on one device. Move the model to one "
@@ -78,12 +94,23 @@ class Space:
     def read(self) -> Tensor:
         return self.gather(self.params)
 
-    def read_grad(self) -> Tensor:
-        return self.gather(filled([p.grad for p in self.params], self.params))
+    def pieces(self, v: Vector) -> list[Tensor]:
+        return v if isinstance(v, list) else unflatten(v, self.params)
 
-    def write(self, w: Tensor) -> None:
-        torch._foreach_copy_(self.params, unflatten(w, self.params))
-        torch.clear_autocast_cache()  # It would serve casts of the old values.
+    def total(self, terms: Terms) -> Tensor:
+        """The sum as a flat vector. The first term has the weight 1, and is flat if it is alone."""
+        if len(terms) == 1:
+            return cast(Tensor, terms[0][1])
+        (_, first), (weight, second), *rest = terms
+        if isinstance(first, list) or isinstance(second, list):
+            out = self.params[0].new_empty(sum(p.numel() for p in self.params))
+            for x, y, z in zip(*map(self.pieces, (first, second, out)), strict=True):
+                torch.add(x, y, alpha=weight, out=z)
+        else:
+            out = first.add(second, alpha=weight)
+        for weight, v in rest:
+            out.add_(self.gather(v) if isinstance(v, list) else v, alpha=weight)
+        return out
 
     def clear_grad(self) -> None:
         for p in self.params:
@@ -91,8 +118,10 @@ class Space:
 
     def option(self, name: str) -> Scalar:
         """A group option: one number if the groups agree, else a value for each coordinate."""
-        first, *rest = (as_scalar(group[name]) for group in self._active)
-        if all(isinstance(first, float) and isinstance(x, float) and x == first for x in rest):
+        first, *rest = [as_scalar(group[name]) for group in self._active]
+        if not rest or all(
+            isinstance(first, float) and isinstance(x, float) and x == first for x in rest
+        ):
             return first
         spread = self.params[0].new_empty(sum(p.numel() for p in self.params), dtype=self.dtype)
         for piece, group in zip(unflatten(spread, self.params), self._owners, strict=True):

@@ -12,9 +12,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .base import Memory, Optimizer, Params
+from .base import Optimizer, Params
 from .checks import UnsupportedError, check_options
 from .evaluation import Closure
+from .parts import Memory
 from .space import Group, Scalar, as_scalar
 
 

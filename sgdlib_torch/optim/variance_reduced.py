@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Memory, Optimizer, Params, Parts
+from .base import Optimizer, Params
 from .estimates import FixedBatchOptimizer, Snapshot, Table, require_epoch
 from .evaluation import Batch
 from .metrics import is_curved
-from .space import Scalar, as_scalar
+from .parts import Memory, Parts
+from .space import Scalar, Terms, as_scalar
 
 
 class SVRG(Optimizer):
@@ -40,8 +41,8 @@ class SVRG(Optimizer):
     def begin_epoch(self, w: Tensor, full: Batch) -> None:
         Snapshot(self).take(w, full)
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
-        return self.descend(w, Snapshot(self).estimate(w, batch))
+    def _direction(self, w: Tensor, batch: Batch) -> Terms:
+        return Snapshot(self).terms(w, batch)
 
 
 class SVRGBB(SVRG):
@@ -95,8 +96,8 @@ class SAG(FixedBatchOptimizer):
     batch_order = "replacement"
     parts = (Table,)
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
-        return self.descend(w, Table(self).estimate(w, batch, unbiased=False))
+    def _direction(self, w: Tensor, batch: Batch) -> Terms:
+        return Table(self).terms(w, batch, unbiased=False)
 
 
 class SAGA(FixedBatchOptimizer):
@@ -107,8 +108,8 @@ class SAGA(FixedBatchOptimizer):
 
     parts = (Table,)
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
-        return self.descend(w, Table(self).estimate(w, batch, unbiased=True))
+    def _direction(self, w: Tensor, batch: Batch) -> Terms:
+        return Table(self).terms(w, batch, unbiased=True)
 
 
 class SARAH(Optimizer):
@@ -126,12 +127,13 @@ class SARAH(Optimizer):
     def begin_epoch(self, w: Tensor, full: Batch) -> None:
         self.memory.update(previous=w, estimate=full.grad(w))
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
+    def _direction(self, w: Tensor, batch: Batch) -> Terms:
         require_epoch(self)
-        memory = self.memory
-        v = (batch.grad(w) - batch.grad(memory["previous"])).add_(memory["estimate"])
-        memory.update(previous=w, estimate=v)
-        return self.descend(w, v)
+        memory, visit, u = self.memory, batch.visit, self.memory["previous"]
+        terms: Terms = [(1, batch.raw_grad(w)), (-1, batch.raw_grad(u)), (1, memory["estimate"])]
+        terms += visit.decay_terms(w) + [(-weight, x) for weight, x in visit.decay_terms(u)]
+        memory.update(previous=w, estimate=visit.space.total(terms))
+        return [(1, memory["estimate"])]
 
 
 class SARAHPlus(SARAH):
