@@ -41,12 +41,12 @@ def _rows() -> Iterator[tuple]:
             print(f"{name} is left out. {error}", file=sys.stderr)
             continue
         for penalty, workload in ("L2", ridge), ("L1", ridge._replace(l2=0.0, l1=l1)):
-            # scikit-learn's lazy L1 step loops over the steps that a column has missed.
+            # Here scikit-learn's first epoch takes seconds, and their noise must not swamp the rest.
             slow = penalty == "L1" and name == "text-l2"
-            more = 20 if name == "a9a-l2" else 1 if slow else 4
+            more = 40 if name == "a9a-l2" else 12 if slow else 6
             with threads(1):
                 runs = {run: partial(_per_epoch, run, workload, more) for run in (_ours, _theirs)}
-                ours, theirs = take_turns(runs, 1 if slow else 3).values()
+                ours, theirs = take_turns(runs, 3 if slow else 5).values()
             yield name.removesuffix("-l2"), penalty, 1e3 * ours, 1e3 * theirs, theirs / ours
 
 

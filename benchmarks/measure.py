@@ -1,6 +1,7 @@
 """Clocks, fresh processes and tables, for every benchmark."""
 
 import multiprocessing
+import random
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -23,11 +24,15 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
 
 
 def take_turns(contenders: Mapping[T, Callable[[], float]], rounds: int) -> dict[T, float]:
-    """The median of the seconds that each contender reports, after a round to warm up."""
+    """The median of the seconds that each contender reports, after a round to warm up.
+
+    Each round has a new order, since a contender inherits the caches and heap of the one before.
+    """
+    shuffler = random.Random(0)
     seconds: dict[T, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds + 1):
-        for name, contender in contenders.items():
-            seconds[name].append(contender())
+        for name in shuffler.sample(list(contenders), len(contenders)):
+            seconds[name].append(contenders[name]())
     return {name: statistics.median(values[1:]) for name, values in seconds.items()}
 
 

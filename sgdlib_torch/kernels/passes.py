@@ -28,7 +28,9 @@ def _picked_span(rows: Rows, picks: np.ndarray, position: int, stop: int) -> tup
 
 
 @inline
-def _margins(rows: Rows, i: int, later: int, w: np.ndarray, bias: np.ndarray, z: np.ndarray) -> None:
+def _margins(
+    rows: Rows, i: int, later: int, w: np.ndarray, bias: np.ndarray, z: np.ndarray
+) -> None:
     for k in range(len(z)):
         z[k] = dot(rows, i, w, k, -1 if k else later) + bias[k]
 

@@ -35,7 +35,8 @@ class DenseRows(NamedTuple):
         first = unsigned(number) * unsigned(_PIECE)
         if later >= 0:
             for line in range(0, _PIECE, _LINE):
-                prefetch(self.values, later * self.width + min(np.int64(first) + line, self.width))
+                column: int = min(int(np.int64(first)) + line, self.width)
+                prefetch(self.values, later * self.width + column)
         return range(first, min(first + unsigned(_PIECE), length))
 
 

@@ -42,7 +42,13 @@ class Epoch(NamedTuple):
 
 @inline
 def _slopes(
-    samples: Samples, iterate: Iterate, bias: np.ndarray, i: int, step: int, z: np.ndarray, later: int
+    samples: Samples,
+    iterate: Iterate,
+    bias: np.ndarray,
+    i: int,
+    step: int,
+    z: np.ndarray,
+    later: int,
 ) -> None:
     for k in range(len(z)):
         z[k] = margin(iterate, samples.rows, i, k, step, -1 if k else later) + bias[k]

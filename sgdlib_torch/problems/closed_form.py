@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..kernels import losses as kernel_losses
 from ..kernels import passes
-from ..kernels.threads import in_threads
 from ..kernels.rows import Samples
+from ..kernels.threads import in_threads
 from ..optim.curvature import Product, by_rows
 from .matrix import DenseMatrix, Matrix, take
 from .oracle import Evaluation, Oracle, Picks, stretches

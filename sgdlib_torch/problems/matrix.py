@@ -170,8 +170,8 @@ class Survey:
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Survey":
-        from ..kernels.threads import in_threads
         from ..kernels.passes import moments
+        from ..kernels.threads import in_threads
 
         host, (n, d) = matrix.map(Tensor.cpu), matrix.shape
         # About its first row, a dense column with a large offset keeps the digits of its spread.

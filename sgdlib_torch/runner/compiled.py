@@ -155,7 +155,9 @@ class DualEngine(_ArrayEngine):
 
     saved = ("weights", "bias", "duals", "centre")
 
-    def __init__(self, objective: Objective, settings: Settings, start: Tensor, revisits: int) -> None:
+    def __init__(
+        self, objective: Objective, settings: Settings, start: Tensor, revisits: int
+    ) -> None:
         super().__init__(objective, torch.zeros_like(start))
         check("revisits", revisits, WHOLE)
         self.settings, self.revisits = settings, int(revisits)

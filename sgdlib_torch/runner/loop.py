@@ -97,7 +97,9 @@ class Run:
         try:
             self._run_epoch()
             due = self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch
-            if not (due or self._out_of_time() or (self.state.w.is_cpu and self.engine.overflowed())):
+            if not (
+                due or self._out_of_time() or (self.state.w.is_cpu and self.engine.overflowed())
+            ):
                 return
             w = self.engine.w
             measured = self.statistics.measure(w)

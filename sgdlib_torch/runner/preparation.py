@@ -67,7 +67,9 @@ class Preparation:
         self.solver = named or find_solver(auto.choose(self.objective, self.scales, self.settings))
         self._check_names()
         if named is None and self.solver.optimizer is None:
-            self.settings, self.options = split_options(auto.dual_options(self.objective, options) | options)
+            self.settings, self.options = split_options(
+                auto.dual_options(self.objective, options) | options
+            )
         self.statistics = Statistics(self.objective, self.scales, self.start)
         if not math.isfinite(
             self.statistics.at_start["smooth"] + self.statistics.at_start["gnorm"]
