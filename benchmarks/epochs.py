@@ -41,7 +41,7 @@ def _rows() -> Iterator[tuple]:
             print(f"{name} is left out. {error}", file=sys.stderr)
             continue
         for penalty, workload in ("L2", ridge), ("L1", ridge._replace(l2=0.0, l1=l1)):
-            # Here scikit-learn's first epoch takes seconds, and their noise must not swamp the rest.
+            # Here scikit-learn's first epoch takes seconds, whose noise must not swamp the rest.
             slow = penalty == "L1" and name == "text-l2"
             more = 40 if name == "a9a-l2" else 12 if slow else 6
             with threads(1):

@@ -40,7 +40,10 @@ def take_turns(contenders: Mapping[T, Callable[[], float]], rounds: int) -> dict
 def threads(count: int) -> Iterator[None]:
     """Hold torch, BLAS and OpenMP to this many threads."""
     before = torch.get_num_threads()
-    time.sleep(0.15)  # The last contender's idle threads spin for a while before they sleep.
+    # The last contender's idle threads spin for a while. Wait busily, or this core would go cold.
+    until = time.perf_counter() + 0.15
+    while time.perf_counter() < until:
+        pass
     torch.set_num_threads(count)
     with threadpool_limits(count):
         yield

@@ -80,27 +80,25 @@ def _step(samples: Samples, dual: Dual, i: int, later: int) -> float:
 @kernel
 def run_dual_steps(
     samples: Samples, dual: Dual, order: np.ndarray, gains: np.ndarray, revisits: int
-) -> int:
-    """Step through ``order``, and return the number of steps. Both arrays serve as scratch.
+) -> tuple[int, float]:
+    """Step through ``order``. Returns the number of steps, and the first sweep's summed gain.
 
-    Each revisit sweeps again over the samples that first gained more than a bar. The bar starts at
-    the mean gain, and doubles.
+    Each revisit sweeps again over the samples whose latest gain is over a tenth of the first
+    sweep's mean. Both arrays serve as scratch.
     """
-    steps, count, bar = 0, len(order), 0.0
+    steps, count, total = 0, len(order), 0.0
     for sweep in range(1 + revisits):
         for position in range(count):
             later = look_ahead(samples, order[:count], position, dual.duals)
             prefetch(dual.norms, order[min(position + 8, count - 1)])
-            gain = _step(samples, dual, order[position], later)
-            if sweep == 0:
-                gains[position] = gain
-                bar += gain / count
-        steps, kept = steps + count, 0
+            gains[position] = _step(samples, dual, order[position], later)
+            total += 0.0 if sweep else gains[position]
+        steps, kept, bar = steps + count, 0, 0.1 * total / max(1, len(order))
         for position in range(count):
-            order[kept], gains[kept] = order[position], gains[position]
-            kept += gains[kept] > bar
-        count, bar = kept, 2 * bar
-    return steps
+            order[kept] = order[position]
+            kept += gains[position] > bar
+        count = kept
+    return steps, total
 
 
 @kernel

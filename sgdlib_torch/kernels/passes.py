@@ -8,7 +8,7 @@ import numpy as np
 
 from .compiler import inline, kernel, unsigned
 from .losses import times_curvature, to_slopes
-from .rows import Rows, Samples, add_row, column, dot, expect_row, span, weight_of
+from .rows import DenseRows, Rows, Samples, add_row, column, dot, expect_row, span, weight_of
 
 _BLOCK = 256
 
@@ -67,6 +67,59 @@ def loss_and_gradient(
             _spread(samples, i, z, grad, bias_grad)
         total += block
     return total
+
+
+@inline
+def _row_start(rows: DenseRows, picks: np.ndarray, position: int, stop: int) -> int:
+    return _picked_span(rows, picks, min(position, stop - 1), stop)[0]
+
+
+@kernel
+def loss_and_gradient_by_fours(
+    samples: Samples,
+    picks: np.ndarray,
+    start: int,
+    stop: int,
+    w: np.ndarray,
+    bias: np.ndarray,
+    grad: np.ndarray,
+    bias_grad: np.ndarray,
+    slopes: np.ndarray,
+    z: np.ndarray,
+) -> float:
+    """The same for dense rows and many classes: four rows share each load of w and of ``grad``.
+
+    ``z`` is scratch, with four rows.
+    """
+    rows, total, block = samples.rows, 0.0, 0.0
+    x, width = rows.values, unsigned(rows.width)
+    for first in range(start, stop, 4):
+        a, b = _row_start(rows, picks, first, stop), _row_start(rows, picks, first + 1, stop)
+        c, d = _row_start(rows, picks, first + 2, stop), _row_start(rows, picks, first + 3, stop)
+        for k in range(len(w)):
+            za = zb = zc = zd = bias[k]
+            for j in range(width):
+                za, zb = za + x[a + j] * w[k, j], zb + x[b + j] * w[k, j]
+                zc, zd = zc + x[c + j] * w[k, j], zd + x[d + j] * w[k, j]
+            z[0, k], z[1, k], z[2, k], z[3, k] = za, zb, zc, zd
+        for row in range(4):
+            weight = 0.0  # Of a row past the end.
+            if first + row < stop:
+                i = _pick(picks, first + row, stop)[0]
+                weight = weight_of(samples, i)
+                block += weight * to_slopes(samples.loss, z[row], samples.targets[i], True)
+                for k in range(len(w)):
+                    slopes[first + row, k] = z[row, k]
+            for k in range(len(w)):
+                z[row, k] *= weight
+        for k in range(len(w)):
+            za, zb, zc, zd = z[0, k], z[1, k], z[2, k], z[3, k]
+            bias_grad[k] += za + zb + zc + zd
+            for j in range(width):
+                grad[k, j] += za * x[a + j] + zb * x[b + j] + zc * x[c + j] + zd * x[d + j]
+        if (first - start) % _BLOCK == 0:
+            total, block = total + block, 0.0
+    return total + block
 
 
 @kernel

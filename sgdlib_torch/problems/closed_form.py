@@ -57,22 +57,26 @@ class ClosedForm(Oracle):
     def _count(self, picks: Picks) -> int:
         return self.x.shape[0] if picks is None else len(picks)
 
-    def _use_kernels(self, picks: Picks) -> bool:
+    def _use_kernels(self, picks: Picks, most_classes: int) -> bool:
         """Many dense rows times many classes is a job for a matrix product."""
-        many = isinstance(self.x, DenseMatrix) and self.classes > 3
+        many = isinstance(self.x, DenseMatrix) and self.classes > most_classes
         return self.on_cpu and not (many and self._count(picks) * self.x.shape[1] > 50_000)
 
     def evaluate(self, w: Tensor, picks: Picks) -> Evaluation:
-        if not self._use_kernels(picks):
+        if not self._use_kernels(picks, 16):
             return self.evaluate_in_torch(w, picks)
         slopes = np.empty((self._count(picks), self.classes))
-        loss, grad = self._mean(passes.loss_and_gradient, w, picks, lambda: (slopes,))
+        if isinstance(self.x, DenseMatrix) and self.classes > 1:
+            kernel, shape = passes.loss_and_gradient_by_fours, (4, self.classes)
+            loss, grad = self._mean(kernel, w, picks, lambda: (slopes, np.empty(shape)))
+        else:
+            loss, grad = self._mean(passes.loss_and_gradient, w, picks, lambda: (slopes,))
         return Evaluation(torch.from_numpy(np.array(loss)), grad, torch.from_numpy(slopes))
 
     def hessian(self, w: Tensor, picks: Picks, known: Evaluation | None = None) -> Product:
         slopes = (known or self.evaluate(w, picks)).slopes
         assert slopes is not None
-        if not self._use_kernels(picks):
+        if not self._use_kernels(picks, 3):
             return by_rows(lambda v: self.product_in_torch(slopes, v, picks))
 
         def scratch() -> tuple[np.ndarray, ...]:

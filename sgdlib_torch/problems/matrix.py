@@ -52,7 +52,7 @@ class DenseMatrix(_Matrix):
 
     def times(self, w: Tensor) -> Tensor:
         """``X w'``, for w with a row for each class."""
-        return self.values @ w.T
+        return (w @ self.values.T).T  # BLAS is faster with the long side last.
 
     def transposed_times(self, u: Tensor) -> Tensor:
         """``u' X``, for u with a row for each sample."""

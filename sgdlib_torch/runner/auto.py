@@ -34,12 +34,10 @@ def choose(objective: Objective, scales: Scales, settings: Settings) -> str:
     return "Newton-CD" if settings.backend == "compiled" else "Subsampled-Newton"
 
 
-def dual_options(objective: Objective, given: dict[str, Any]) -> dict[str, Any]:
-    """SDCA's options. On little data a record costs more than an epoch, so it takes fewer."""
-    watched = any(given.get(name) for name in ("callback", "store_w", "verbose"))
-    assert objective.linear is not None
-    little = objective.linear.x.values.numel() < 1e6 + 10 * objective.problem.dim
-    return {"revisits": 2, "record_every": 4 if little and not watched else 1}
+def wants_history(given: dict[str, Any]) -> bool:
+    """Whether any option acts at records. If none does, SDCA is spared their extra passes."""
+    acting = "record_every", "callback", "store_w", "verbose", "checkpoint"
+    return given.get("f_opt") is not None or any(given.get(name) for name in acting)
 
 
 def _is_network(problem: Problem) -> bool:

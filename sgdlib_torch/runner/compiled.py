@@ -169,7 +169,7 @@ class DualEngine(_ArrayEngine):
         self._sweep(0, 0)  # Compiles the kernels.
 
     def _sweep(self, n: int, epoch: int) -> None:
-        order, gains = np.arange(n), np.empty(n)
+        order, gains, self.progress = np.arange(n), np.empty(n), 0.0
         if self.settings.shuffle:
             shuffle(order, random.Random(f"{self.settings.seed} {epoch}").getrandbits(63))
         reach = 1 / (self.problem.l2 * self.objective.samples)
@@ -177,8 +177,9 @@ class DualEngine(_ArrayEngine):
         stride = max(1, int(_WORK_A_CALL / (self.linear.x.entries_a_row + 30)))
         for first in range(0, max(1, n), stride):
             part = order[first : first + stride]
-            steps = run_dual_steps(self.linear.samples, dual, part, gains, self.revisits)
+            steps, gain = run_dual_steps(self.linear.samples, dual, part, gains, self.revisits)
             self.objective.count += steps
+            self.progress += gain / (2 * self.objective.samples)
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
         offset = float(self.bias[0]) - self.centre

@@ -28,10 +28,11 @@ class Engine:
     Attributes:
         steps: How many it has taken, which the schedule counts.
         step_size: The latest step's size; before any, the first's.
+        progress: About how much nearer the optimal cost the latest epoch came, if that is known.
     """
 
     steps = 0
-    step_size = float("nan")
+    step_size = progress = float("nan")
 
     @property
     def w(self) -> Tensor:

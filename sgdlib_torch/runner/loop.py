@@ -93,13 +93,10 @@ class Run:
 
     def _advance(self, progress: Progress) -> None:
         """Run an epoch, and review it if a record is due."""
-        settings, w, measured = self.settings, None, None
+        w, measured = None, None
         try:
             self._run_epoch()
-            due = self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch
-            if not (
-                due or self._out_of_time() or (self.state.w.is_cpu and self.engine.overflowed())
-            ):
+            if not self._record_is_due():
                 return
             w = self.engine.w
             measured = self.statistics.measure(w)
@@ -109,6 +106,14 @@ class Run:
             if self.team.size > 1 or not astray:
                 raise
         self._review(w, measured, progress)
+
+    def _record_is_due(self) -> bool:
+        settings, engine = self.settings, self.engine
+        if self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch:
+            return True
+        if self.prepared.sparing and self.statistics.is_negligible(engine.progress, settings.tol):
+            return True
+        return self._out_of_time() or (self.state.w.is_cpu and engine.overflowed())
 
     def _run_epoch(self) -> None:
         """One epoch on the clock, which also counts the passes that statistics did for it."""

@@ -38,6 +38,7 @@ class Preparation:
         settings: The runner's options, all filled in.
         options: The optimizer's.
         guarded: Whether the step is a guess of ours, which the run may shorten.
+        sparing: Whether records are rare until the solver's progress shows that the end is near.
     """
 
     def __init__(
@@ -57,7 +58,7 @@ class Preparation:
             self.start = own
             if self.settings.w_init is not None:
                 self.start = problem._vector(self.settings.w_init, "w_init").clone()
-            if not self.start.isfinite().all():
+            if not math.isfinite((0 * self.start).sum()):
                 raise ValueError("The start has NaN or infinite values. Give a finite w_init.")
         align_options(named.name if named else "auto", self.settings, self.options, team)
         if team.size > 1:  # As DDP does, start every rank from the first one's point.
@@ -66,10 +67,11 @@ class Preparation:
         self.scales = scales_of(self.objective, own, self.start)
         self.solver = named or find_solver(auto.choose(self.objective, self.scales, self.settings))
         self._check_names()
+        self.sparing = False
         if named is None and self.solver.optimizer is None:
-            self.settings, self.options = split_options(
-                auto.dual_options(self.objective, options) | options
-            )
+            self.options.setdefault("revisits", 4)
+            self.sparing = not auto.wants_history(options)
+            self.settings.record_every *= 10 if self.sparing else 1
         self.statistics = Statistics(self.objective, self.scales, self.start)
         if not math.isfinite(
             self.statistics.at_start["smooth"] + self.statistics.at_start["gnorm"]

@@ -96,6 +96,10 @@ class Statistics:
             return False
         return self._is_optimal_unscaled(w, record, tol) and not self._separates(w)
 
+    def is_negligible(self, progress: float, tol: float | None) -> bool:
+        """Whether a run whose cost changes by so little an epoch may be optimal to ``tol``."""
+        return tol is not None and progress < 10 * tol**2 * self.at_origin["smooth"]
+
     def _over_shards(self, values: np.ndarray) -> Tensor:
         """The mean over all samples, from this rank's mean over its own."""
         team, own = self.objective.team, torch.from_numpy(values).to(self.scales.origin.device)
@@ -128,7 +132,12 @@ class Statistics:
         yardstick when the targets have a large offset. This is a diagonal Newton decrement, which
         has neither fault. Its bound is the looser, so that on well-scaled data it adds nothing.
         """
-        problem, (means, steps) = self.problem, self._standardised
+        problem, rounding = self.problem, (100 * self.eps) ** 2 * self.at_origin["smooth"]
+        bound = tol**1.5 * record["cost"] + rounding
+        plain = problem.regularizer is None and not problem.intercept
+        if plain and record["gnorm"] < math.sqrt(problem.l2 * bound) < math.inf:
+            return True  # No coordinate's curvature is below l2.
+        means, steps = self._standardised
         if len(w) != len(steps):
             return True  # A subclass has changed the parameters.
         if not (problem.regularizer is None or getattr(problem.regularizer, "separable", False)):
@@ -138,9 +147,7 @@ class Statistics:
             classes = len(g) // (len(means) + 1)
             g[:-classes].view(classes, -1).addr_(g[-classes:].clone(), means, alpha=-1)
         mapping = self._mapping(w.double(), g, steps)
-        decrement = float(mapping.dot(mapping * steps))
-        rounding = (100 * self.eps) ** 2 * self.at_origin["smooth"]
-        return decrement <= tol**1.5 * record["cost"] + rounding < math.inf
+        return float(mapping.dot(mapping * steps)) <= bound < math.inf
 
     def _separates(self, w: Tensor) -> bool:
         """Whether w puts every sample on its own side, so that a longer w always does better."""

@@ -191,3 +191,17 @@ def test_w_may_have_the_shape_of_the_only_parameter_or_be_a_column():
 def test_prediction_without_a_test_set_says_what_to_pass():
     with pytest.raises(ValueError, match=r"prediction\(w, x\)"):
         sl.LinearSVM(*draw("LinearSVM")).prediction(np.zeros(4))
+
+
+@pytest.mark.parametrize("count", [1, 4, 7, 1030])
+@pytest.mark.parametrize("classes", [3, 16, 17])
+def test_dense_softmax_gradients_for_any_number_of_rows_and_classes(count, classes):
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(1100, 60)), np.arange(1100) % classes
+    weights, picks = random.random(1100), random.choice(1100, count, replace=False)
+    problem = sl.SoftmaxRegression(x, y, l2=0, intercept=True, sample_weight=weights)
+    w = torch.tensor(random.normal(size=problem.dim), requires_grad=True)
+    z = torch.tensor(x[picks]) @ w[:-classes].view(classes, -1).T + w[-classes:]
+    losses = torch.nn.functional.cross_entropy(z, torch.tensor(y[picks]), reduction="none")
+    (losses * torch.tensor(weights[picks] / weights.mean())).mean().backward()
+    torch.testing.assert_close(problem.grad(w.detach(), picks), w.grad, rtol=1e-10, atol=1e-12)

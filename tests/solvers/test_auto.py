@@ -104,6 +104,18 @@ def test_the_result_names_the_choice():
     assert chosen == ["SDCA", "Subsampled-Newton", "Newton-CD", "FISTA"]
 
 
+@pytest.mark.parametrize("tol", [1e-3, 1e-8])
+def test_sdca_with_few_records_stops_about_when_it_would_with_all(tol):
+    x, y = sample(sl.LogisticRegression, 300, 2500, density=0.005)
+    problem = sl.LogisticRegression(scipy.sparse.csr_array(x), y, l2=0.01)
+    few, every = sl.solve(problem, tol=tol), sl.solve(problem, tol=tol, record_every=1)
+    last = every.history.epoch[-1]
+    assert (few.solver, few.status) == ("SDCA", "converged")
+    assert every.history.epoch.tolist() == list(range(last + 1))
+    assert last <= few.history.epoch[-1] <= last + 2
+    assert len(few.history.epoch) < len(every.history.epoch)
+
+
 def test_a_constraint_gives_non_negative_least_squares():
     x, y = sample(sl.LinearRegression, 100, 12)
     w = sl.solve(sl.LinearRegression(x, y, regularizer=sl.prox.NonNegative())).w
