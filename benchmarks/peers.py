@@ -1,5 +1,6 @@
 """The contenders. Each maps a workload, a tolerance and a number of threads to weights."""
 
+import ctypes
 import logging
 import warnings
 from collections.abc import Callable
@@ -56,7 +57,10 @@ def _cyanure(solver: str, workload: Workload, tol: float, threads: int) -> np.nd
         n_threads=threads,
         verbose=False,
     )
-    return _weights(model, workload).T
+    weights = _weights(model, workload).T
+    # It turns on dynamic teams in the OpenMP that it shares with torch, which then uses one thread.
+    getattr(ctypes.CDLL(None), "omp_set_dynamic", id)(0)
+    return weights
 
 
 def _skglm(workload: Workload, tol: float, threads: int) -> np.ndarray:

@@ -14,7 +14,15 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize(
-    "page", ["problems.md", "runner.md", "saved-files.md", "extending.md", "from-sgdlibrary.md"]
+    "page",
+    [
+        "../README.md",
+        "problems.md",
+        "runner.md",
+        "saved-files.md",
+        "extending.md",
+        "from-sgdlibrary.md",
+    ],
 )
 def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
