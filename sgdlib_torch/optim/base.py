@@ -168,11 +168,11 @@ class Optimizer(torch.optim.Optimizer):
             closure = self._checked_closure(closure, space)
         loss = None
 
-        def rule(w: Tensor, batch: Batch) -> Tensor:
+        def rule(_: Tensor, batch: Batch) -> Tensor:
             nonlocal loss
             try:
                 loss = self._evaluate_first(batch, repeats)
-                w_next = self._advance(w, batch)
+                w_next = self._advance(batch.visit.start, batch)
             finally:
                 if self._guard is not None:
                     self._guard.accept(space.params)
@@ -192,10 +192,13 @@ class Optimizer(torch.optim.Optimizer):
         return vars(self).get("_optimizer", self)
 
     def _advance(self, w: Tensor, batch: Batch) -> Tensor:
-        visit, space = batch.visit, batch.visit.space
-        plain = space.large and space.smooth and type(self).update is Optimizer.update
-        if not (plain and isinstance(lr := space.option("lr"), float)):
-            return self.update(w, batch)
+        visit, space, kind = batch.visit, batch.visit.space, type(self)
+        plain = kind.update is Optimizer.update and kind.descend is Optimizer.descend
+        in_place = plain and space.large and space.smooth
+        if not (in_place and isinstance(lr := space.option("lr"), float)):
+            if not isinstance(w_next := self.update(w, batch), Tensor):
+                raise TypeError(f"{kind.__name__}.update must return the next iterate, a tensor.")
+            return w_next
         visit.shift([(-lr * weight, v) for weight, v in self._direction(w, batch)])
         return w
 

@@ -89,6 +89,7 @@ class Visit:
         self.writes: list[Callable[[], object]] = []
         self._additions: list[partial[Any]] = []
         self._own_memory: dict[Tensor, Tensor] = {}
+        self._overwritten: set[Tensor] = set()
         self.latest: _Point | None = None
         self._buffers = [] if module is None else [b.clone() for b in module.buffers()]
         # The update's own matrix products must not be cast down; the closure's may.
@@ -121,12 +122,13 @@ class Visit:
             if p in self._own_memory:
                 p.data = self._own_memory[p]
                 del self._own_memory[p]
-                if w is self.start:
+                if w is self.start and p not in self._overwritten:
                     continue
-            if not for_good and _passes_for(piece, p):
+            if not for_good and not self.space.self_editing and _passes_for(piece, p):
                 self._own_memory[p] = p.data
                 p.data = piece
             else:
+                self._overwritten.add(p)
                 targets.append(p)
                 sources.append(piece)
         return targets, sources
@@ -160,6 +162,15 @@ class Visit:
         finally:
             CALLER_PARAMS.reset(token)
             self._set_autocast(False)
+
+    def call_first(self, closure: Closure) -> Any:
+        """A closure may edit the parameters, as ``max_norm`` does. The step starts from that."""
+        versions = [p._version for p in self.space.params]
+        loss = self.call(closure)
+        if versions != [p._version for p in self.space.params]:
+            self.space.self_editing = True
+            self.start = self._position = self.space.read()
+        return loss
 
     def keep_draws(self) -> None:
         """End the step with the generators as they are now, whatever is replayed meanwhile."""
@@ -282,7 +293,7 @@ class Batch:
         if repeats:
             self._replay_draws()
             self.visit.space.clear_grad()
-        loss = None if self._closure is None else self.visit.call(self._closure)
+        loss = None if self._closure is None else self.visit.call_first(self._closure)
         return self._remember(self.visit.start, loss).loss
 
     def _at(self, w: Tensor) -> _Point:

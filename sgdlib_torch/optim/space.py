@@ -74,6 +74,9 @@ class Space:
         self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
         #: Whether the parameters are worth updating in place, and lose no digits by it.
         self.large = dtypes == {self.dtype} and sum(p.numel() for p in self.params) >= LARGE
+        self.large = self.large and len({p.data_ptr() for p in self.params}) == len(self.params)
+        #: Whether a closure has been seen to write to the parameters.
+        self.self_editing = False
         if len({p.device for p in self.params}) > 1:
             raise ValueError(
                 "This optimizer needs all its parameters on one device. Move the model to one "

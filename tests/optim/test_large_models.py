@@ -93,3 +93,59 @@ def test_a_saved_run_continues_bit_for_bit(case):
     rig.run(4)
     resumed = Rig(case, Wide()).resume(through_a_file(rig.checkpoint()))
     assert resumed.run().equal(rig.run())
+
+
+def one_step(kind, size, copies=1):
+    """From w = 1, with a gradient of w."""
+    w = torch.ones(size, dtype=torch.float64, requires_grad=True)
+    options = {"batch_sizes": [1]} if kind is optim.SAGA else {}
+    opt = kind([w, *(nn.Parameter(w.data) for _ in range(copies - 1))], lr=0.25, **options)
+
+    def closure():
+        loss = sum(p.square().sum() / 2 for p in opt.param_groups[0]["params"])
+        loss.backward()
+        return loss
+
+    opt.start_epoch(closure)
+    opt.start_batch(0)
+    opt.step(closure)
+    return w.unique().item()
+
+
+class Clipped(optim.SVRG):
+    def descend(self, w, v):
+        return super().descend(w, v.clamp(-0.5, 0.5))
+
+
+class Probing(optim.Optimizer):
+    """Of its two trials, only the second lies on a cache line."""
+
+    needs_closure = True
+
+    def update(self, w, batch):
+        trials = torch.stack([w + 1, w + 2])
+        return min([w, trials[1], trials[0]], key=batch.value)
+
+
+@pytest.mark.parametrize("size", [3, space.LARGE + 1])
+def test_the_size_of_a_model_does_not_change_a_step(size):
+    assert one_step(Clipped, size) == 0.875
+    assert one_step(Probing, size) == 1
+    assert one_step(optim.SAGA, size, copies=2) == 0.75
+
+
+@pytest.mark.parametrize("rows", [4, space.LARGE // 8])
+def test_weights_that_the_forward_pass_edits_stay_edited_and_the_anchor_does_not(rows):
+    models = [seeded(nn.Embedding(rows, 8, max_norm=0.1)) for _ in range(3)]
+    opts = [
+        torch.optim.SGD(models[0].parameters(), lr=0.01),
+        optim.SAGA(models[1].parameters(), lr=0.01, batch_sizes=[1]),
+        optim.SVRG(models[2].parameters(), lr=0.01),
+    ]
+    opts[2].start_epoch(lambda: models[2](torch.tensor([0])).sum().backward())
+    anchor = opts[2].memory["anchor"].clone()
+    opts[1].start_batch(0)
+    for model, opt in zip(models, opts, strict=True):
+        opt.step(lambda model=model: model(torch.tensor([1, 2])).sum().backward())
+    assert_close(models[1].weight, models[0].weight)
+    assert opts[2].memory["anchor"].equal(anchor)
