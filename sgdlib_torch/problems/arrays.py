@@ -93,7 +93,8 @@ def as_matrix(x: Any, name: str) -> tuple[Matrix, Survey]:
     if len(values.shape) != 2:
         raise ValueError(
             f"{name} must be a matrix with a row for each sample, not of shape "
-            f"{tuple(values.shape)}. For a single feature, pass {name}.reshape(-1, 1)."
+            f"{tuple(values.shape)}. For a single feature, pass {name}.reshape(-1, 1); for a "
+            f"single sample, {name}.reshape(1, -1)."
         )
     if 0 in values.shape:
         raise ValueError(

@@ -196,6 +196,8 @@ class Problem(nn.Module):
         return flatten([p.detach() for p in params])
 
     def _vector(self, w: Any, name: str = "w") -> Tensor:
+        if hasattr(w, "history"):
+            raise TypeError(f"{name} must be a vector, not a Result. Pass result.w.")
         if not isinstance(w, Tensor):
             w = torch.from_numpy(as_floats(w, name).copy())
         if w.numel() != self.dim:

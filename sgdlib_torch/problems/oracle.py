@@ -96,13 +96,25 @@ class Oracle:
 
     def evaluate(self, w: Tensor, picks: Picks) -> Evaluation:
         with self._differentiable_at(w):
-            total, grad = w.new_zeros(()), torch.zeros_like(w)
+            total, grad, attached = w.new_zeros(()), torch.zeros_like(w), False
             for loss in self._chunk_losses(picks):
                 total = total + loss.detach()
                 if loss.requires_grad:
+                    attached = True
                     grads = torch.autograd.grad(loss, self.params, allow_unused=True)
                     grad += flatten(filled(grads, self.params))
+        if picks is None and not attached and self._varies(w, total):
+            raise ValueError(
+                f"{type(self.problem).__name__}.loss is cut off from autograd. Compute it from the "
+                "parameters with torch's operations, without detach, item or NumPy."
+            )
         return Evaluation(total, grad)
+
+    def _varies(self, w: Tensor, loss: Tensor) -> bool:
+        """Whether a loss with no gradient is more than a constant."""
+        with self._differentiable_at(self.problem._nearby(w, 0.1)):
+            terms = list(self._chunk_losses(None))
+        return not any(term.requires_grad for term in terms) and bool(sum(terms) != loss)
 
     def backward(self, picks: Picks) -> Tensor:
         """A training step's evaluation: at the module's own parameters, into their ``.grad``."""

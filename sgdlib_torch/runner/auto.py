@@ -5,7 +5,7 @@ from typing import Any
 from torch import nn
 
 from ..problems import ModelProblem, Problem
-from .hessians import Costs
+from .hessians import Costs, LinearHessians
 from .objective import Objective
 from .scales import Scales
 from .settings import Settings
@@ -31,7 +31,11 @@ def choose(objective: Objective, scales: Scales, settings: Settings) -> str:
         return "Subsampled-Newton" if problem.dim <= _LARGEST_PROX_NEWTON else "FISTA"
     if compiled and _suits_dual(objective, scales):
         return "SDCA"
-    return "Newton-CD" if settings.backend == "compiled" else "Subsampled-Newton"
+    if settings.backend == "compiled":
+        return "Newton-CD"
+    # With so few samples the Hessian is l2 I plus a low rank, which a diagonal metric would spoil.
+    wide = linear.x.shape[1] > max(objective.samples, LinearHessians.LARGEST)
+    return "Newton-CG" if wide else "Subsampled-Newton"
 
 
 def wants_history(given: dict[str, Any]) -> bool:
@@ -65,4 +69,4 @@ def _suits_dual(objective: Objective, scales: Scales) -> bool:
     condition = scales.batch_smoothness(1) / (scales.l2 * n)
     squares = linear.problem._survey.column_squares
     spread_out = d >= n and squares.max() <= 0.05 * squares.sum()
-    return condition <= (300 if spread_out else 3)
+    return condition <= (1000 if spread_out else 3)

@@ -205,7 +205,7 @@ class Run:
         near = settings.tol_optgap is not None and record["optgap"] <= settings.tol_optgap
         if blown_up:
             state.status = "diverged"
-        elif near or self.statistics.is_optimal(w, measured, settings.tol, self.epoch == 0):
+        elif near or self.statistics.is_optimal(w, measured, settings.tol, self._last_drop()):
             state.status = "converged"
         elif stopped:
             state.status = "stopped"
@@ -213,6 +213,12 @@ class Run:
             state.status = "max_epoch"
         elif self._out_of_time():
             state.status = "max_time"
+
+    def _last_drop(self) -> float | None:
+        if not self.epoch:
+            return None
+        before, now = self.state.records[-2:]
+        return before["cost"] - now["cost"] if before["epoch"] == self.epoch - 1 else 0.0
 
     def _saved(self) -> dict[str, Any]:
         # A run that its callback stopped goes on when it is called again.

@@ -172,6 +172,14 @@ class _Race:
         if optimum.status == "interrupted":
             raise KeyboardInterrupt
         self.comparison.f_opt = float(optimum.history["cost"][-1])
+        if optimum.status != "converged" and self.team.rank == 0:
+            warnings.warn(
+                "The search for the optimal cost did not converge, so gaps are measured from the "
+                "lowest cost seen, and may be too small. Pass f_opt if you know it; or add a "
+                "regularizer, if the problem has no minimum.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         return optimum.status == "converged"
 
     def _run_labels(self, entries: Entries, tune: bool, seeds: int) -> None:

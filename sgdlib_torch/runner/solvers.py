@@ -142,7 +142,7 @@ def find_solver(solver: Any) -> Solver:
     if not (isinstance(solver, type) and issubclass(solver, torch.optim.Optimizer)):
         raise TypeError(
             f"The solver must be a name or an optimizer class, not {solver!r}. Pass the class "
-            "itself, and its options to solve."
+            "itself, and its options to solve. For several solvers, use compare."
         )
     prefix = "torch." if solver.__module__.startswith("torch.") else ""
     made = Solver(prefix + solver.__name__, solver, defaults.sgd, "")

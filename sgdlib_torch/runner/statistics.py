@@ -20,7 +20,7 @@ class Statistics:
 
     def __init__(self, objective: Objective, scales: Scales, start: Tensor) -> None:
         self.objective, self.scales, self.problem = objective, scales, objective.problem
-        self.eps = torch.finfo(start.dtype).eps
+        self.eps, self._start = torch.finfo(start.dtype).eps, start
         self._is_linear = isinstance(self.problem, LinearProblem)
         origin = torch.zeros_like(start) if self._is_linear else scales.origin
         self.at_origin = self.measure(origin)
@@ -83,18 +83,36 @@ class Statistics:
         share = self._test_shards[team.rank][0] / sum(size for size, _ in self._test_shards)
         return dict(zip(names, team.add(*(share * metrics.get(n, 0) for n in names)), strict=True))
 
-    def is_optimal(self, w: Tensor, record: Record, tol: float, at_start: bool) -> bool:
+    def is_optimal(self, w: Tensor, record: Record, tol: float, drop: float | None) -> bool:
+        """``drop`` is how much the last epoch is known to have lowered the cost; None at first."""
         if not tol:
             return False
         if not self._is_linear:
-            # A start that is optimal is its own poor yardstick; the problem's parameters are not.
-            reference = self.at_origin if at_start else self.at_start
-            return record["gnorm"] <= tol * reference["gnorm"] and math.isfinite(record["cost"])
+            return self._is_stationary(w, record, tol, drop is None)
         first = self.at_origin["gnorm"]
         noise = 10 * self.eps * math.sqrt(self.scales.smoothness_bound * self.at_origin["smooth"])
         if not record["gnorm"] <= (tol * first if first > noise else noise):
             return False
-        return self._is_optimal_unscaled(w, record, tol) and not self._separates(w)
+        return self._is_optimal_unscaled(w, record, tol, drop or 0.0) and not self._separates(w)
+
+    def _gnorm_near(self, w: Tensor, least: float) -> float:
+        """A yardstick that owes nothing to the start: gnorm about a tenth of w away."""
+        nearby = self.problem._nearby(w, 0.1 * max(least, float(w.norm()) / math.sqrt(len(w))))
+        step = 0.0 if self.problem.regularizer is None else 1 / self.scales.smoothness_bound
+        return float(self._mapping(nearby, self._gradient(nearby)[1], step).double().norm())
+
+    @cached_property
+    def _gnorm_near_start(self) -> float:
+        return self._gnorm_near(self._start, 0.0) if self._start.any() else 0.0
+
+    def _is_stationary(self, w: Tensor, record: Record, tol: float, at_start: bool) -> bool:
+        """The test for any problem. A start very near or very far is a poor yardstick alone."""
+        reference = (self.at_origin if at_start else self.at_start)["gnorm"]
+        if self.at_start["gnorm"] <= tol**0.5 * self._gnorm_near_start < math.inf:
+            reference = max(reference, self._gnorm_near_start)
+        if not (record["gnorm"] <= tol * reference and math.isfinite(record["cost"])):
+            return False
+        return not record["gnorm"] > tol**0.75 * self._gnorm_near(w, 1.0)
 
     def is_negligible(self, progress: float, tol: float | None) -> bool:
         """Whether a run whose cost changes by so little an epoch may be optimal to ``tol``."""
@@ -125,7 +143,7 @@ class Statistics:
         of_bias = steps.new_full((classes * problem.intercept,), 1 / curvature)
         return means, torch.cat([*[steps] * classes, of_bias])
 
-    def _is_optimal_unscaled(self, w: Tensor, record: Record, tol: float) -> bool:
+    def _is_optimal_unscaled(self, w: Tensor, record: Record, tol: float, drop: float) -> bool:
         """The test again, as if the features were standardised, and against the present cost.
 
         The gradient's norm overlooks a feature on a small scale, and its value at w = 0 is no
@@ -137,16 +155,19 @@ class Statistics:
         plain = problem.regularizer is None and not problem.intercept
         if plain and record["gnorm"] < math.sqrt(problem.l2 * bound) < math.inf:
             return True  # No coordinate's curvature is below l2.
+        if drop > tol**0.5 * record["cost"] + rounding:
+            return False  # So long a step leaves rounding in flat directions, unseen in g.
         means, steps = self._standardised
         if len(w) != len(steps):
             return True  # A subclass has changed the parameters.
-        if not (problem.regularizer is None or getattr(problem.regularizer, "separable", False)):
-            return True  # Such a prox takes one step for all coordinates.
         g = self._gradient(w)[1].double()
+        separable = problem.regularizer is None or getattr(problem.regularizer, "separable", False)
+        if not separable:  # Such a prox takes one step for all coordinates, so it comes first.
+            g = self._mapping(w.double(), g, 1 / self.scales.smoothness_bound)
         if means is not None:
             classes = len(g) // (len(means) + 1)
             g[:-classes].view(classes, -1).addr_(g[-classes:].clone(), means, alpha=-1)
-        mapping = self._mapping(w.double(), g, steps)
+        mapping = self._mapping(w.double(), g, steps) if separable else g
         return float(mapping.dot(mapping * steps)) <= bound < math.inf
 
     def _separates(self, w: Tensor) -> bool:

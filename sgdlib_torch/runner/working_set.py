@@ -72,13 +72,19 @@ class WorkingSet:
         hessians.objective.count += rows
         matrix = grams.hessian(slopes, rows, generator).numpy()
         matrix[np.diag_indices(len(u))] += ridge
-
-        def round_of_sweeps() -> float:
-            orders = np.stack([generator.permutation(len(u)) for _ in range(2)] * 5)
-            progress = coordinate.sweep_matrix(matrix, slope, l1, u, orders)
-            return float(progress + _solve_on_support(matrix, slope, l1, u))
-
-        _repeat(round_of_sweeps, 1e-5, 50)
+        if not grams.intercept:
+            return _minimise(matrix, slope, l1, u, generator)
+        # Eliminating the intercepts centres the features, without which the sweeps would crawl.
+        is_bias = np.arange(len(u)) % grams.width == grams.features
+        bias, rest = np.flatnonzero(is_bias), np.flatnonzero(~is_bias)
+        lines = torch.from_numpy(np.c_[matrix[np.ix_(bias, rest)], slope[bias]])
+        follow = torch.linalg.solve_ex(torch.from_numpy(matrix[np.ix_(bias, bias)]), lines).result
+        absorbed = (lines[:, :-1].T @ follow).numpy()
+        reduced, moved = matrix[np.ix_(rest, rest)] - absorbed[:, :-1], u[rest]
+        np.fill_diagonal(reduced, np.maximum(reduced.diagonal(), ridge[rest]))
+        _minimise(reduced, slope[rest] - absorbed[:, -1], l1[rest], moved, generator)
+        u[bias] -= (follow @ torch.from_numpy(np.append(moved - u[rest], 1.0))).numpy()
+        u[rest] = moved
 
     def _with_columns(
         self,
@@ -135,6 +141,29 @@ def _repeat(work: Callable[[], float], fraction: float, most: int) -> None:
     for _ in range(most):
         if not work() > fraction * first:
             return
+
+
+def _minimise(
+    matrix: np.ndarray,
+    slope: np.ndarray,
+    l1: np.ndarray,
+    u: np.ndarray,
+    generator: np.random.Generator,
+) -> None:
+    """Move u to the minimum of the model, whose gradient at u is ``slope``."""
+
+    def round_of_sweeps() -> float:
+        orders = np.stack([generator.permutation(len(u)) for _ in range(2)] * 5)
+        progress = coordinate.sweep_matrix(matrix, slope, l1, u, orders)
+        # The sweeps would undo a step that a zero cut short, so go on while that is cheap.
+        for _ in range(1 + int(1e8 / (np.count_nonzero(u) + 100) ** 3)):
+            count = np.count_nonzero(u)
+            progress += _solve_on_support(matrix, slope, l1, u)
+            if np.count_nonzero(u) >= count:
+                break
+        return float(progress)
+
+    _repeat(round_of_sweeps, 1e-5, 50)
 
 
 def _solve_on_support(

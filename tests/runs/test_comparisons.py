@@ -91,7 +91,8 @@ def test_where_the_optimum_is_not_reached_no_gap_is_negative(monkeypatch):
         return sl.solve(problem, "SGD", max_epoch=0)
 
     monkeypatch.setattr(several, "find_optimum", give_up)
-    found = sl.compare(logistic(), ["SGD", "SAGA"], max_epoch=2)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        found = sl.compare(logistic(), ["SGD", "SAGA"], max_epoch=2)
     assert found.f_opt == min(run.history.cost.min() for run in found.values())
     assert all(run.history.optgap.min() >= 0 for run in found.values())
 

@@ -116,6 +116,26 @@ def test_sdca_with_few_records_stops_about_when_it_would_with_all(tol):
     assert len(few.history.epoch) < len(every.history.epoch)
 
 
+def test_softmax_under_l1_with_features_far_from_zero():
+    """An intercept absorbs the offset, so the optimal cost is that of the centred data."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(500, 8))
+    y = (x @ random.normal(size=(8, 12)) + random.normal(size=(500, 12))).argmax(1)
+    centred, shifted = (
+        sl.solve(sl.SoftmaxRegression(x + offset, y, l1=1e-3, intercept=True), max_epoch=30)
+        for offset in (0, 1000)
+    )
+    assert shifted.status == "converged"
+    assert shifted.history.cost[-1] == pytest.approx(centred.history.cost[-1], rel=1e-8)
+
+
+def test_far_more_features_than_samples():
+    x, y = sample(sl.LinearSVM, 60, 7000)
+    result = sl.solve(sl.LinearSVM(x, y, l2=0.01, intercept=True))
+    assert (result.solver, result.status) == ("Newton-CG", "converged")
+    assert violation(sl.LinearSVM, x, y, result.w, 0.01, intercept=True) < 1e-6
+
+
 def test_a_constraint_gives_non_negative_least_squares():
     x, y = sample(sl.LinearRegression, 100, 12)
     w = sl.solve(sl.LinearRegression(x, y, regularizer=sl.prox.NonNegative())).w

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from solver_rig import ALL, KINDS, name_of, sample
 
 import sgdlib_torch as sl
@@ -48,3 +49,58 @@ def test_no_scale_passes_for_convergence(solver, scales, size, offset):
     assert result.status == "converged" or solver != "auto"
     if result.status == "converged":
         assert result.history["cost"][-1] == pytest.approx(optimum, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("regularizer", [sl.prox.L2Ball(100), sl.prox.GroupLasso(1e-9)], ids=repr)
+def test_a_small_feature_counts_under_a_regularizer_that_is_not_separable(regularizer):
+    x = np.random.default_rng(0).normal(size=(200, 2))
+    result = sl.solve(
+        sl.LinearRegression(x * [1e5, 1], x.sum(1), regularizer=regularizer), max_epoch=30
+    )
+    assert result.status != "converged" or result.history.cost[-1] < 1e-6
+
+
+class Poisson(sl.Problem):
+    def __init__(self):
+        super().__init__(400, l2=0.01)
+        random = np.random.default_rng(0)
+        self.x = torch.tensor(random.normal(size=(400, 5)) / 2)
+        self.y = torch.tensor(random.poisson(self.x[:, 0].exp()))
+        self.w = torch.nn.Parameter(self.x.new_zeros(5))
+
+    def loss(self, indices):
+        z = self.x[indices] @ self.w
+        return (z.exp() - self.y[indices] * z).mean()
+
+
+def test_a_far_start_does_not_make_any_progress_look_like_enough():
+    problem = Poisson()
+    result = sl.solve(problem, w_init=[10.0] * 5)
+    assert result.status == "converged"
+    assert problem.full_grad(result.w).norm() < 1e-6
+
+
+def test_a_model_that_holds_its_own_optimum_stops_at_once():
+    problem = Poisson()
+    sl.solve(problem, tol=1e-11, inplace=True)
+    again = sl.solve(problem)
+    assert (again.status, again.history.epoch[-1]) == ("converged", 0)
+
+
+@pytest.mark.parametrize("offset", [50, 1000])
+def test_the_rounding_of_a_long_step_in_float32_is_no_optimum(offset):
+    x = np.random.default_rng(0).normal(size=(80, 600))
+    y = x[:, 0] + offset
+    w = sl.solve(sl.LinearRegression(x.astype("f4"), y, l2=1e-4, intercept=True)).w[:-1].numpy()
+    x, y = x - x.mean(0), y - y.mean()
+    expected = x.T @ np.linalg.solve(x @ x.T + 80e-4 * np.eye(80), y)
+    assert np.linalg.norm(w - expected) < 0.05 * np.linalg.norm(expected)
+
+
+def test_a_loss_that_autograd_cannot_follow_is_an_error():
+    class Detached(Poisson):
+        def loss(self, indices):
+            return super().loss(indices).detach()
+
+    with pytest.raises(ValueError, match="cut off from autograd"):
+        sl.solve(Detached())
