@@ -30,12 +30,9 @@ def visiting_order(count: int, order: str, seed: int, epoch: int) -> np.ndarray:
     if order == "cyclic":
         return np.arange(count)
     generator = np.random.default_rng([seed, epoch])
-    if order == "shuffle":
-        # Sorting random keys that end in their own index is twice as fast as `permutation`.
-        low = np.uint64(2 ** int(count).bit_length() - 1)
-        keys = generator.bit_generator.random_raw(count) & ~low | np.arange(count, dtype=np.uint64)
-        keys.sort()
-        return (keys & low).view(np.int64)
+    if order == "shuffle":  # torch's permutation is faster than NumPy's.
+        seeded = torch.Generator().manual_seed(int(generator.integers(2**63)))
+        return torch.randperm(count, generator=seeded, device="cpu").numpy()
     return generator.integers(count, size=count)
 
 
