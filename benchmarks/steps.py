@@ -69,7 +69,7 @@ def main(device: str) -> None:
         x, y = torch.randn(BATCHES, size, inputs), torch.randint(10, (BATCHES, size))
         batches = list(zip(x.to(device), y.to(device), strict=True))
         timers = {n: _epoch_timer(k, make().to(device), batches) for n, k in OPTIMIZERS.items()}
-        seconds = take_turns(timers, 40 if inputs > 100 else 400)
+        seconds = take_turns(timers, 80 if inputs > 100 else 400)
         base = seconds.pop("torch")
         columns.append([f"1 ({1e3 * base:.3g} ms)", *(s / base for s in seconds.values())])
     names = ["torch.optim.SGD", *list(OPTIMIZERS)[1:]]

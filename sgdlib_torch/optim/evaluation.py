@@ -263,10 +263,11 @@ class Batch:
         """``data_grad`` in whichever form it has, for use in a sum of terms."""
         return self._at(w).vector
 
-    def change(self, w: Tensor, u: Tensor) -> Tensor:
-        """``grad(u) - grad(w)``."""
-        g = self.grad(w)
-        return self.visit.space.total([(1, self.raw_grad(u)), (-1, g), *self.visit.decay_terms(u)])
+    def pair(self, w: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """``u - w`` and ``grad(u) - grad(w)``, in memory that the next pair reuses."""
+        space, g = self.visit.space, self.grad(w)
+        terms: Terms = [(1, self.raw_grad(u)), (-1, g), *self.visit.decay_terms(u)]
+        return torch.sub(u, w, out=space.scratch[0]), space.total(terms, space.scratch[1])
 
     def value(self, w: Tensor) -> float:
         """The loss at w, weight decay included. Reading it waits for a GPU."""

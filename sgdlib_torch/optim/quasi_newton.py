@@ -63,7 +63,7 @@ class OBFGS(Optimizer):
         delta, bias = self.options["delta"], self.options["identity_bias"]
         g = batch.grad(w)
         w_next = self.descend(w, g, Biased(bfgs, bias) if bias else bfgs)
-        s, y = w_next - w, batch.change(w, w_next)
+        s, y = batch.pair(w, w_next)
         if delta:
             y = y - delta * s
         if self.options["damped"]:

@@ -1,7 +1,7 @@
 """A model's parameters seen as the one vector of a paper."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, cast
 
 import torch
@@ -100,17 +100,23 @@ class Space:
     def pieces(self, v: Vector) -> list[Tensor]:
         return v if isinstance(v, list) else unflatten(v, self.params)
 
-    def total(self, terms: Terms) -> Tensor:
+    @cached_property
+    def scratch(self) -> tuple[Tensor, ...]:
+        """Two vectors for use within a step. Fresh memory would cost more than the arithmetic."""
+        return self.read(), self.read()
+
+    def total(self, terms: Terms, out: Tensor | None = None) -> Tensor:
         """The sum as a flat vector. The first term has the weight 1, and is flat if it is alone."""
         if len(terms) == 1:
             return cast(Tensor, terms[0][1])
         (_, first), (weight, second), *rest = terms
         if isinstance(first, list) or isinstance(second, list):
-            out = self.params[0].new_empty(sum(p.numel() for p in self.params))
+            if out is None:
+                out = self.params[0].new_empty(sum(p.numel() for p in self.params))
             for x, y, z in zip(*map(self.pieces, (first, second, out)), strict=True):
                 torch.add(x, y, alpha=weight, out=z)
         else:
-            out = first.add(second, alpha=weight)
+            out = torch.add(first, second, alpha=weight, out=out)
         for weight, v in rest:
             out.add_(self.gather(v) if isinstance(v, list) else v, alpha=weight)
         return out

@@ -19,7 +19,7 @@ class Metric(Protocol):
     """A positive definite matrix B that stands in for the Hessian."""
 
     def solve(self, v: Tensor) -> Tensor:
-        """``B^-1 v``."""
+        """``B^-1 v``, as a new tensor."""
 
     def matrix(self) -> Matrix:
         """B itself, which only a prox needs."""
@@ -45,7 +45,10 @@ def descend(
         root = step.sqrt().clamp(min=torch.finfo(w.dtype).tiny)
     if space.smooth:
         if root is None:
-            return add_scaled(w, -step, metric.solve(v))
+            direction = metric.solve(v)
+            if isinstance(step, Tensor):
+                return add_scaled(w, -step, direction)
+            return torch.add(w, direction, alpha=-step, out=direction)
         return add_scaled(w, -root, metric.solve(root * v))
 
     # Accelerated proximal gradient from w. Its first iterate is w only if w is optimal, so the
