@@ -35,6 +35,12 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def in_order(function: Function) -> Function:
+    """A piece whose sums stay as written. Vectorised, a sparse one would use slow gathers."""
+    options = _OPTIONS | {"fastmath": {"contract"}}
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **options)(function)
+
+
 def by_type(name: str) -> Function:
     """A piece of a kernel that runs the method ``name`` of its first argument, a named tuple."""
 

@@ -90,7 +90,7 @@ def fill_columns(rows: Rows, samples: int, cursors: np.ndarray, columns: SparseR
         start, length = span(rows, i)
         for offset in range(length):
             j = column(rows, start, offset)
-            if cursors[j] >= 0:
+            if 0 <= cursors[j] < len(columns.values):
                 columns.indices[cursors[j]] = i
                 columns.values[cursors[j]] = rows.values[start + offset]
                 cursors[j] += 1

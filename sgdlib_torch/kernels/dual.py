@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import inline, kernel, prefetch, unsigned
+from .compiler import inline, kernel, prefetch
 from .losses import LOGISTIC, SQUARED_HINGE
 from .rows import Samples, add_row, dot, look_ahead, weight_of
 
@@ -99,17 +99,3 @@ def run_dual_steps(
             kept += gains[position] > bar
         count = kept
     return steps, total
-
-
-@kernel
-def shuffle(order: np.ndarray, seed: int) -> None:
-    """Fill ``order`` with a random permutation: Fisher and Yates's, on Knuth's 64-bit generator.
-
-    NumPy's would take a fifth of an epoch on short rows.
-    """
-    state = unsigned(seed)
-    for i in range(len(order)):
-        state = state * unsigned(6364136223846793005) + unsigned(1442695040888963407)
-        j = min(i, int(np.int64(state >> unsigned(11)) * 2.0**-53 * (i + 1)))
-        order[i] = order[j]
-        order[j] = i

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import by_type, inline, unsigned
-from .rows import Rows, column, count_pieces, dot, piece, span
+from .rows import Rows, column, dot, dots, expect_row, span
 
 margin, gain, finish, settle = map(by_type, ["margin", "gain", "finish", "settle"])
 
@@ -64,13 +64,8 @@ class Scaled(NamedTuple):
     clock: np.ndarray  # scale, drift
 
     def margin(self, rows: Rows, i: int, k: int, step: int, later: int) -> float:
-        start, length = span(rows, i)
-        drift, total = self.clock[1], 0.0
-        for number in range(count_pieces(rows, length)):
-            for offset in piece(rows, number, length, later):
-                j, x = column(rows, start, offset), rows.values[start + offset]
-                total += x * (self.pending[k, j] - drift * self.mean[k, j])
-        return self.clock[0] * total
+        own, drifted = dots(rows, i, self.pending, self.mean, k, later)
+        return self.clock[0] * (own - self.clock[1] * drifted)
 
     def gain(self, lr: float, direct: float, lasting: float) -> float:
         self.clock[0] *= 1 - lr * self.l2
@@ -108,9 +103,10 @@ class Lazy(NamedTuple):
     l1: float
 
     def margin(self, rows: Rows, i: int, k: int, step: int, later: int) -> float:
-        start, length = span(rows, i)
-        total = 0.0
-        for offset in piece(rows, 0, length, later):  # A sparse row is one piece.
+        if later >= 0:
+            expect_row(rows, later)
+        (start, length), total = span(rows, i), 0.0
+        for offset in range(length):
             j = column(rows, start, offset)
             if self.stamp[k, j] <= step:
                 w = self.w[k, j] = _caught_up(self, k, j, step)

@@ -12,6 +12,8 @@ from .rows import DenseRows, Rows, Samples, add_row, column, dot, expect_row, sp
 
 _BLOCK = 256
 
+Centre = np.ndarray | None
+
 
 @inline
 def _pick(picks: np.ndarray, position: int, stop: int) -> tuple[int, int]:
@@ -146,7 +148,7 @@ def hessian_product(
 
 @kernel
 def moments(
-    rows: Rows, start: int, stop: int, centre: np.ndarray, norms: np.ndarray, sums: np.ndarray
+    rows: Rows, start: int, stop: int, centre: Centre, norms: np.ndarray, sums: np.ndarray
 ) -> None:
     """Each row's squared norm; each column's sum and sum of squares about ``centre``."""
     for i in range(start, stop):
@@ -155,22 +157,24 @@ def moments(
         for offset in range(length):
             j, x = column(rows, first, offset), np.float64(rows.values[first + offset])
             norm += x * x
-            x -= centre[j]
+            if centre is not None:
+                x -= float(centre[j])
             sums[0, j] += x
             sums[1, j] += x * x
         norms[i] = norm
 
 
 @kernel
-def weighted_squares(
-    rows: Rows, start: int, stop: int, weights: np.ndarray, out: np.ndarray
+def weighted_moments(
+    rows: Rows, start: int, stop: int, weights: np.ndarray, sums: np.ndarray
 ) -> None:
-    """The diagonal of ``X' diag(weights) X``."""
+    """Each column's weighted sum, and weighted sum of squares."""
     for i in range(start, stop):
-        first, length = span(rows, i)
+        (first, length), weight = span(rows, i), weights[i]
         for offset in range(length):
-            x = np.float64(rows.values[first + offset])
-            out[column(rows, first, offset)] += weights[i] * x * x
+            j, x = column(rows, first, offset), np.float64(rows.values[first + offset])
+            sums[0, j] += weight * x
+            sums[1, j] += weight * x * x
 
 
 @kernel
@@ -219,19 +223,18 @@ def scaled_rows(
 
 
 @kernel
-def first_bad_row(indices: np.ndarray, indptr: np.ndarray, width: int) -> tuple[int, bool]:
-    """The first row with an index out of range, or -1; and whether all rows are ascending."""
-    ascending = True
-    for i in range(len(indptr) - 1):
-        previous, outside = -1, False
-        for position in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
-            j = indices[position]
-            outside |= (j < 0) | (j >= width)
-            ascending &= j > previous
-            previous = j
-        if outside:
-            return i, False
-    return -1, ascending
+def index_faults(indices: np.ndarray, indptr: np.ndarray, width: int) -> tuple[bool, bool]:
+    """Whether any index is out of range, and whether any row does not ascend."""
+    first, stop = indptr[0], indptr[-1]
+    outside, descents = False, 0
+    for position in range(unsigned(first), unsigned(stop)):
+        outside |= (indices[position] < 0) | (indices[position] >= width)
+    for position in range(unsigned(first + 1), unsigned(stop)):
+        descents += indices[position] <= indices[position - unsigned(1)]
+    for i in range(1, len(indptr) - 1):  # Those from one row to the next do not count.
+        if first < indptr[i] < indptr[i + 1]:
+            descents -= indices[indptr[i]] <= indices[indptr[i] - 1]
+    return outside, descents > 0
 
 
 @kernel

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiler import by_type, inline, prefetch, unsigned
+from .compiler import by_type, in_order, inline, prefetch, unsigned
 
 _LINE = 8  # Numbers in a cache line.
 _PIECE = 64  # Numbers of a dense row that are read between prefetches.
 _PREFETCHED = 256  # Beyond this many numbers of a row, the processor's own prefetcher takes over.
+
+Pair = tuple[float, float]
 
 
 class DenseRows(NamedTuple):
@@ -28,16 +30,20 @@ class DenseRows(NamedTuple):
         for offset in range(0, min(self.width, _PREFETCHED), _LINE):
             prefetch(self.values, i * self.width + offset)
 
-    def count_pieces(self, length: int) -> int:
-        return (length + unsigned(_PIECE - 1)) // unsigned(_PIECE)
-
-    def piece(self, number: int, length: int, later: int) -> range:
-        first = unsigned(number) * unsigned(_PIECE)
-        if later >= 0:
-            for line in range(0, _PIECE, _LINE):
-                column: int = min(int(np.int64(first)) + line, self.width)
-                prefetch(self.values, later * self.width + column)
-        return range(first, min(first + unsigned(_PIECE), length))
+    def dots(self, i: int, a: np.ndarray, b: np.ndarray, k: int, later: int) -> Pair:
+        start, width = span(self, i)
+        with_a = with_b = 0.0
+        # Each piece prefetches the same piece of the later row, so memory and arithmetic overlap.
+        for number in range((self.width + _PIECE - 1) // _PIECE):
+            if later >= 0:
+                for line in range(0, _PIECE, _LINE):
+                    ahead = min(number * _PIECE + line, self.width)
+                    prefetch(self.values, later * self.width + ahead)
+            first = unsigned(number * _PIECE)
+            for j in range(first, min(first + unsigned(_PIECE), width)):
+                with_a += self.values[start + j] * a[k, j]
+                with_b += self.values[start + j] * b[k, j]
+        return with_a, with_b
 
 
 class SparseRows(NamedTuple):
@@ -51,7 +57,8 @@ class SparseRows(NamedTuple):
         return unsigned(start), unsigned(self.indptr[unsigned(i + 1)] - start)
 
     def column(self, start: int, offset: int) -> int:
-        return unsigned(self.indices[start + offset])
+        # The indices may be the user's own array. A later change to it must not cause a crash.
+        return min(unsigned(self.indices[start + offset]), unsigned(self.width - 1))
 
     def expect_span(self, i: int) -> None:
         prefetch(self.indptr, i)
@@ -62,13 +69,27 @@ class SparseRows(NamedTuple):
             prefetch(self.values, position)
             prefetch(self.indices, position)
 
-    def count_pieces(self, length: int) -> int:
-        return 1
-
-    def piece(self, number: int, length: int, later: int) -> range:
+    def dots(self, i: int, a: np.ndarray, b: np.ndarray, k: int, later: int) -> Pair:
         if later >= 0:
             expect_row(self, later)
-        return range(length)
+        return _sparse_dots(self, i, a[k], b[k])
+
+
+@in_order
+def _sparse_dots(rows: SparseRows, i: int, a: np.ndarray, b: np.ndarray) -> Pair:
+    """Even and odd entries are summed apart, so that neither waits for the other."""
+    (start, length), one = span(rows, i), unsigned(1)
+    even_a = even_b = odd_a = odd_b = 0.0
+    for pair in range(length >> one):
+        even, odd = pair + pair, pair + pair + one
+        j, x = column(rows, start, even), rows.values[start + even]
+        even_a, even_b = even_a + x * a[j], even_b + x * b[j]
+        j, x = column(rows, start, odd), rows.values[start + odd]
+        odd_a, odd_b = odd_a + x * a[j], odd_b + x * b[j]
+    if length & one:
+        j, x = column(rows, start, length - one), rows.values[start + length - one]
+        even_a, even_b = even_a + x * a[j], even_b + x * b[j]
+    return even_a + odd_a, even_b + odd_b
 
 
 Rows = DenseRows | SparseRows
@@ -79,9 +100,8 @@ span = by_type("span")
 column = by_type("column")
 #: Prefetch what ``span`` will read; prefetch a row.
 expect_span, expect_row = by_type("expect_span"), by_type("expect_row")
-#: A row's offsets come in pieces, each of which prefetches the same piece of the row ``later``,
-#: unless that is -1. So memory and arithmetic are both kept busy.
-count_pieces, piece = by_type("count_pieces"), by_type("piece")
+#: Row i times ``a[k]``, and times ``b[k]``. It prefetches the row ``later``, unless that is -1.
+dots = by_type("dots")
 
 
 class Samples(NamedTuple):
@@ -102,12 +122,7 @@ def weight_of(samples: Samples, i: int) -> float:
 @inline
 def dot(rows: Rows, i: int, w: np.ndarray, k: int, later: int) -> float:
     """Row i times ``w[k]``."""
-    start, length = span(rows, i)
-    total = 0.0
-    for number in range(count_pieces(rows, length)):
-        for offset in piece(rows, number, length, later):
-            total += rows.values[start + offset] * w[k, column(rows, start, offset)]
-    return total
+    return dots(rows, i, w, w, k, later)[0]  # The compiler drops the second product.
 
 
 @inline

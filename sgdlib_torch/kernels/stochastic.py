@@ -31,13 +31,19 @@ SGD, SVRG, SAG, SAGA, SARAH = range(5)
 class Epoch(NamedTuple):
     method: int
     order: np.ndarray  # The samples, batch after batch.
-    bounds: np.ndarray  # Where each batch starts in `order`, then the end.
+    bounds: np.ndarray | None  # Where each batch starts in `order`, then the end.
     lrs: np.ndarray
     table: np.ndarray  # The older slopes: a row for each sample.
     bias: np.ndarray  # The intercept, which no penalty touches.
     bias_mean: np.ndarray
     slopes: np.ndarray  # Scratch: a row for each sample of a batch.
     stop_below: float  # SARAH+ ends the epoch at this |v|^2; -1 for the others.
+
+
+@inline
+def _start(bounds: np.ndarray | None, step: int) -> int:
+    """None stands for batches of one, whose kernel is compiled without the loops over a batch."""
+    return step if bounds is None else bounds[step]
 
 
 @inline
@@ -82,12 +88,12 @@ def run_steps(samples: Samples, iterate: Iterate, epoch: Epoch, first: int, last
     n, m, classes = len(samples.targets), len(epoch.lrs), len(bias)
     remembers = (method == SAG) | (method == SAGA)
     for step in range(first, last):
-        start, stop, lr = bounds[step], bounds[step + 1], epoch.lrs[step]
+        start, stop, lr = _start(bounds, step), _start(bounds, step + 1), epoch.lrs[step]
         for position in range(start, stop):
             later = look_ahead(samples, order, position, table)
             _slopes(samples, iterate, bias, order[position], step, slopes[position - start], later)
         if method == SARAH and step + 1 < m:  # This iterate is the next batch's previous one.
-            for position in range(stop, bounds[step + 2]):
+            for position in range(stop, _start(bounds, step + 2)):
                 i, later = order[position], look_ahead(samples, order, position, table)
                 _slopes(samples, iterate, bias, i, step, table[i], later)
 

@@ -11,6 +11,7 @@ from .base import Optimizer, Params
 from .batches import leaves
 from .checks import require_memory
 from .evaluation import Batch, Closure, buffers_kept
+from .factors import Centred
 from .matrices import LowRank, identity
 from .metrics import LimitedBFGS
 from .parts import Memory, Part
@@ -45,7 +46,7 @@ class Hessians:
     """A source of the data term's Hessian. The runner passes one as ``hessian_loss``."""
 
     #: For a softmax, each class's coordinates as a row. ``approximation`` may then return a stack
-    #: of diagonal blocks: one for each class, or one for all.
+    #: of diagonal blocks, one for each class or one for all; a ``Centred`` is one for all.
     blocks: Tensor | None = None
     #: What the next ``approximation`` would cost, in full gradients.
     cost = 0.0
@@ -54,8 +55,8 @@ class Hessians:
         """Products on a fresh sample; with ``like_batch``, on one of the size of a step's."""
         raise NotImplementedError
 
-    def approximation(self, w: Tensor) -> Tensor:
-        """The Hessian on a fresh sample, as a matrix; or, where that is too large, a diagonal."""
+    def approximation(self, w: Tensor) -> Tensor | Centred:
+        """The Hessian on a fresh sample, as a matrix unless that is too large."""
         what = f"The Hessian of {len(w):,} parameters"
         require_memory(4 * len(w) ** 2, w, what, "Use Newton-CG or L-BFGS.")
         return self.sample(w)(identity(len(w), w))

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .base import Params
-from .curvature import HessianOptimizer, Product
+from .curvature import HessianOptimizer, Hessians, Product
 from .evaluation import Batch
+from .factors import Centred, Factored, factorise
 from .matrices import Dense
 from .metrics import Explicit, LimitedBFGS
 from .parts import Memory
@@ -78,59 +79,18 @@ class NewtonCG(HessianOptimizer):
         return search_line(batch, w, self.descend(w, g, newton), extend=True)
 
 
-def damped_cholesky(matrix: Tensor) -> Tensor:
-    """The Cholesky factor after the least of some boosts to the diagonal that makes one exist.
-
-    The boost is relative to each entry, so the scale of a feature does not matter. The least is
-    well above rounding, which would otherwise move the iterate along a null space.
-    """
-    matrix = matrix.nan_to_num_(0.0, 0.0, 0.0)
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-    original, boost = diagonal.clone(), torch.finfo(matrix.dtype).eps ** 0.75
-    size = original.abs()
-    size = torch.where(size > 0, size, size.max() if size.max() > 0 else 1.0)
-    while boost < 1e30:
-        diagonal.copy_(original + boost * size)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed.any():
-            return factor
-        boost *= 10
-    return size.sqrt().diag_embed()
-
-
-def _cholesky_solve(factor: Tensor, columns: Tensor) -> Tensor:
-    """As ``torch.cholesky_solve``, which copies the factor."""
-    half = torch.linalg.solve_triangular(factor, columns, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
-
-
 class _Sampled(NamedTuple):
-    """A sampled Hessian, held as its Cholesky factors or a diagonal's root, corrected by L-BFGS."""
+    """A sampled Hessian, scaled and then corrected by L-BFGS."""
 
-    factor: Tensor
-    blocks: Tensor | None
-    decay: Scalar
+    hessian: Factored
     history: LimitedBFGS
     scale: float
 
-    def seed(self, v: Tensor) -> Tensor:
-        if self.factor.ndim == 1:
-            return self.scale * v / self.factor.square()
-        if self.factor.ndim == 2:
-            return self.scale * _cholesky_solve(self.factor, v[:, None])[:, 0]
-        # What all classes have in common does not change a softmax: its curvature is the decay.
-        rows, decay = v[self.blocks], torch.as_tensor(self.decay).to(v)
-        common = rows.mean(0)
-        columns = (rows - common).view(len(self.factor), -1, len(common)).mT
-        solved = _cholesky_solve(self.factor, columns).mT.reshape(rows.shape)
-        solved = solved - solved.mean(0) + torch.where(decay > 0, common / decay, 0.0)
-        return self.scale * torch.empty_like(v).index_put_((self.blocks,), solved)
-
     def solve(self, v: Tensor) -> Tensor:
-        return self.history.solve(v, self.seed)
+        return self.history.solve(v, lambda q: self.scale * self.hessian.solve(q))
 
     def matrix(self) -> Dense:
-        return Dense(self.factor @ self.factor.T)
+        return Dense(self.hessian.factor @ self.hessian.factor.T)
 
 
 class SubsampledNewton(HessianOptimizer):
@@ -166,9 +126,15 @@ class SubsampledNewton(HessianOptimizer):
         history, source = LimitedBFGS(self), self.hessians(batch)
         patience = max(self.options["update_every"], source.cost / 2)
         if memory["factor"] is None or (memory["slow"] and memory["age"] >= patience):
-            memory.update(history.init(w), factor=self._factor(w, batch), age=0, scale=1.0)
-        decay = self._decay(batch, memory["factor"])
-        metric = _Sampled(memory["factor"], source.blocks, decay, history, memory["scale"])
+            sample = source.approximation(w)
+            by_class = isinstance(sample, Centred) or sample.ndim == 3
+            decay = _blocks_and_decay(batch, source, by_class)[1]
+            memory.update(history.init(w), age=0, scale=1.0, **factorise(sample, decay, w.dtype))
+        # Loading a state casts it to the parameters' type; a float32 factor is quicker to read.
+        single = memory["single"] and space.smooth
+        factor = memory["factor"] = memory["factor"].to(torch.float32 if single else w.dtype)
+        layout = _blocks_and_decay(batch, source, by_class=factor.ndim != 2)
+        metric = _Sampled(Factored(factor, memory["lead"], *layout), history, memory["scale"])
         target = self.descend(w, g, metric) if space.smooth else _prox_newton(space, w, g, metric)
         w_next = search_line(batch, w, target, extend=space.smooth)
 
@@ -176,27 +142,19 @@ class SubsampledNewton(HessianOptimizer):
         progress = float(s.dot(y))
         if space.smooth and progress > 0:
             history.add(s, y, w)
-            expected = float(y.dot(metric.seed(y)))
+            expected = memory["scale"] * metric.hessian.inverse_square(y)
             memory["scale"] *= progress / expected if 0 < expected < math.inf else 1.0
         slow = not 0 < progress < 0.02 * memory["progress"]
         memory.update(age=memory["age"] + 1, progress=progress, slow=slow)
         return w_next
 
-    def _decay(self, batch: Batch, hessian: Tensor) -> Scalar:
-        """The weight decay along the diagonal of the Hessian, or of each of its blocks."""
-        decay, blocks = batch.visit.weight_decay, self.hessians(batch).blocks
-        if blocks is not None and hessian.ndim == 3 and isinstance(decay, Tensor):
-            return decay[blocks[0]]
-        return decay
 
-    def _factor(self, w: Tensor, batch: Batch) -> Tensor:
-        hessian = self.hessians(batch).approximation(w)
-        decay = self._decay(batch, hessian)
-        if hessian.ndim == 1:
-            diagonal = hessian + decay
-            return torch.where(diagonal > 0, diagonal, 1.0).sqrt().to(w.dtype)
-        hessian.diagonal(dim1=-2, dim2=-1).add_(decay)
-        return damped_cholesky(hessian).to(w.dtype)
+def _blocks_and_decay(
+    batch: Batch, source: Hessians, by_class: bool
+) -> tuple[Tensor | None, Scalar]:
+    """The blocks that a factor covers in turn, if any, and the weight decay along its diagonal."""
+    decay, blocks = batch.visit.weight_decay, source.blocks if by_class else None
+    return blocks, decay[blocks[0]] if blocks is not None and isinstance(decay, Tensor) else decay
 
 
 def _prox_newton(space: Space, w: Tensor, g: Tensor, metric: _Sampled) -> Tensor:

@@ -189,22 +189,29 @@ def _from_rows(
     values: Any, indices: np.ndarray, offsets: np.ndarray, width: int, name: str
 ) -> SparseMatrix | None:
     """CSR as it is, unless a row names a column twice. The order within a row does not matter."""
-    from ..kernels.passes import first_bad_row, has_repeats
+    from ..kernels.passes import has_repeats, index_faults
+    from ..kernels.threads import in_threads
 
-    # The kernels trust the indices, so they get a copy that the caller cannot change.
-    wide = not np.can_cast(indices.dtype, _index_type(width))
-    if wide and len(indices) and (indices.min() < 0 or indices.max() >= width):
+    values = as_numpy(values, name)
+    floats = as_floats(values, name)
+    columns = np.require(indices, np.int32 if indices.dtype == np.int32 else np.int64, ["C", "A"])
+    matrix = _assembled(floats, columns, offsets, width)
+
+    def check(start: int, stop: int) -> tuple[bool, bool]:
+        return index_faults(matrix.indices.numpy(), offsets[start : stop + 1], width)
+
+    outside, unsorted = np.any(in_threads(check, matrix.cuts(len(offsets) - 1, 0.3)), axis=0)
+    if outside:
         raise _out_of_range(name)
-    indices = np.array(indices, dtype=_index_type(width))
-    bad_row, ascending = first_bad_row(indices, offsets, width)
-    if bad_row >= 0:
-        raise _out_of_range(name)
-    values = as_floats(values, name)
-    if not ascending:
-        if has_repeats(indices, offsets, np.full(width, -1)):
-            return None
-        values = values.copy()  # SciPy sorts such rows in place, even to take a maximum.
-    return _assembled(values, indices, offsets, width)
+    if unsorted and has_repeats(matrix.indices.numpy(), offsets, np.full(width, -1)):
+        return None
+    # SciPy moves entries in place: it sorts rows even to take a maximum. So a matrix that is
+    # unsorted, or that we had to convert in part, shares nothing.
+    shares_values, shares_indices = map(np.may_share_memory, (floats, columns), (values, indices))
+    if shares_values and shares_indices and not unsorted:
+        return matrix
+    floats = floats.copy() if shares_values else floats
+    return _assembled(floats, columns.astype(_index_type(width)), offsets, width)
 
 
 def _from_triplets(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import passes
+from ..kernels import passes, sampling
 from ..kernels.threads import in_threads
 from .closed_form import ClosedForm
 from .matrix import DenseMatrix, take
@@ -45,7 +45,8 @@ class Grams:
     def compile(self) -> None:
         """Compile the kernels by running them over no samples."""
         rows, none, nothing = self.x.rows, np.empty(0, np.int64), np.empty(0)
-        passes.weighted_squares(rows, 0, 0, nothing, nothing)
+        passes.weighted_moments(rows, 0, 0, nothing, self.x.zero_moments())
+        self.sample(torch.empty(0), 1, np.random.default_rng(0))
         if self.sparse:
             passes.half_gram(rows, none, 0, 0, nothing, none, np.empty((0, 0)), none, nothing)
         else:
@@ -71,16 +72,11 @@ class Grams:
         self, weights: Tensor, count: int, generator: np.random.Generator
     ) -> tuple[np.ndarray, Tensor]:
         """About ``count`` rows, each as likely as its term is large, and factors that unbias."""
-        sizes = weights.cpu().numpy() * (self.oracle.problem._survey.row_squares + self.intercept)
-        if np.count_nonzero(sizes) <= count:
-            picks = np.flatnonzero(sizes)
-            return picks, weights.new_ones(len(picks))
-        # Systematic sampling: evenly spaced marks on the line of the sizes laid end to end.
-        ends = np.cumsum(sizes)
-        spacing = ends[-1] / count
-        picks = np.flatnonzero(np.diff(np.floor(ends / spacing + generator.random()), prepend=0))
-        picks = picks[sizes[picks] > 0]
-        return picks, torch.from_numpy(np.maximum(spacing / sizes[picks], 1)).to(weights)
+        factors, problem = weights.double().cpu().contiguous().numpy(), self.oracle.problem
+        picks, boosts = np.empty(count, np.int64), np.empty(count)
+        norms, offset = problem._survey.row_squares, generator.random()
+        found = sampling.by_importance(factors, norms, self.intercept, offset, picks, boosts)
+        return picks[:found], torch.from_numpy(boosts[:found]).to(weights)
 
     def gram(self, picks: np.ndarray, weights: Tensor) -> Tensor:
         """The sum over ``picks`` of ``weight x x'``, for weights of 0 or more."""
@@ -98,7 +94,7 @@ class Grams:
 
         def work(start: int, stop: int) -> np.ndarray:
             half = np.zeros((self.width, self.width))
-            scratch = np.empty(self.width + 9, np.int64), np.empty(self.width + 9)
+            scratch = np.empty(len(places) + 8, np.int64), np.empty(len(places) + 8)
             passes.half_gram(self.x.rows, picks, start, stop, factors, places, half, *scratch)
             return half
 
@@ -125,7 +121,11 @@ class Grams:
     def _scaled_rows(self, picks: np.ndarray, scales: Tensor) -> Tensor:
         if self.oracle.on_cpu and self.columns is None:
             out = torch.empty(len(picks), self.width, dtype=self.dtype)
-            passes.scaled_rows(self.x.rows, picks, 0, len(picks), scales.numpy(), out.numpy())
+            arrays = scales.numpy(), out.numpy()
+            in_threads(
+                lambda start, stop: passes.scaled_rows(self.x.rows, picks, start, stop, *arrays),
+                self.x.cuts(len(picks)),
+            )
             return out
         rows = self.x.take(picks).dense()
         if self.columns is not None:
@@ -134,24 +134,28 @@ class Grams:
             rows = torch.cat([rows, rows.new_ones(len(rows), 1)], 1)
         return (rows * scales[:, None]).to(self.dtype)
 
-    def diagonal(self, weights: Tensor) -> Tensor:
-        """The diagonal of the Gram matrix of all samples and all columns."""
-        n, d = self.x.shape
-        if self.oracle.on_cpu:
+    def moments(self, weights: Tensor) -> Tensor:
+        """Over all samples: the weighted sum of each column and of a last of ones; then squares."""
+        (n, d), problem = self.x.shape, self.oracle.problem
+        if not self.oracle.on_cpu:
+            sums = weights.new_zeros(2, d)
+            for start, stop in stretches(n, problem.chunk_size):
+                rows, part = self.x.take(slice(start, stop)), weights[start:stop, None]
+                sums[0] += rows.transposed_times(part)[0]
+                sums[1] += rows.map(torch.square).transposed_times(part)[0]
+        elif weights.min() == weights.max():  # As at w = 0. The survey has these already.
+            known = np.stack([problem._survey.column_means, problem._survey.column_squares])
+            sums = torch.from_numpy(known) * (n * float(weights[0]))
+        else:
             factors = weights.double().contiguous().numpy()
 
             def work(start: int, stop: int) -> np.ndarray:
-                out = np.zeros(d)
-                passes.weighted_squares(self.x.rows, start, stop, factors, out)
+                out = self.x.zero_moments()
+                passes.weighted_moments(self.x.rows, start, stop, factors, out)
                 return out
 
-            squares = torch.from_numpy(np.sum(in_threads(work, self.x.cuts(n)), axis=0))
-        else:
-            squares = weights.new_zeros(d)
-            for start, stop in stretches(n, self.oracle.problem.chunk_size):
-                rows = self.x.take(slice(start, stop)).map(torch.square)
-                squares += rows.transposed_times(weights[start:stop, None])[0]
-        return torch.cat([squares, weights.sum()[None]]) if self.intercept else squares
+            sums = torch.from_numpy(sum(in_threads(work, self.x.cuts(n))))
+        return torch.cat([sums, weights.sum(dtype=sums.dtype).expand(2, 1)], 1)
 
     def block(self, weights: Tensor, count: int, generator: np.random.Generator) -> Tensor:
         """The Gram matrix of all samples with these weights, estimated from ``count`` of them."""
@@ -172,7 +176,7 @@ class Grams:
         chosen = slice(self.features) if self.columns is None else self.columns
         found = block.diagonal()[: self.features]
         if (found.cpu().numpy() < 0.1 * float(weights.sum()) * squares[chosen]).any():
-            found.copy_(torch.maximum(found, self.diagonal(weights)[chosen].to(found)))
+            found.copy_(torch.maximum(found, self.moments(weights)[1, chosen].to(found)))
 
     def hessian(self, slopes: Tensor, count: int, generator: np.random.Generator) -> Tensor:
         """The whole Hessian, in the order of ``coordinates``, class after class."""

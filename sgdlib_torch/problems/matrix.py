@@ -35,6 +35,10 @@ class _Matrix:
         threads = max(1, min(torch.get_num_threads(), int(work / overhead)))
         return [count * part // threads for part in range(threads + 1)]
 
+    def zero_moments(self) -> np.ndarray:
+        """Two sums for each column. Sparse rows find a column's two in one cache line."""
+        return np.zeros((2, self.shape[1]), order="C" if isinstance(self, DenseMatrix) else "F")
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "rows"}
 
@@ -173,14 +177,14 @@ class Survey:
         from ..kernels.passes import moments
         from ..kernels.threads import in_threads
 
-        host, (n, d) = matrix.map(Tensor.cpu), matrix.shape
+        host, n = matrix.map(Tensor.cpu), matrix.shape[0]
         # About its first row, a dense column with a large offset keeps the digits of its spread.
         dense = isinstance(host, DenseMatrix)
-        centre = host.values[0].double().numpy() if dense else np.zeros(d)
+        centre = host.values[0].double().numpy() if dense else None
         norms = np.empty(n)
 
         def work(start: int, stop: int) -> np.ndarray:
-            sums = np.zeros((2, d))
+            sums = host.zero_moments()
             moments(host.rows, start, stop, centre, norms, sums)
             return sums
 
@@ -189,4 +193,4 @@ class Survey:
             for other in others:
                 sums += other
             sums /= n
-        return cls(norms, sums, centre if dense else None)
+        return cls(norms, sums, centre)

@@ -7,7 +7,7 @@ from torch import nn
 from ..problems import ModelProblem, Problem
 from .hessians import Costs, LinearHessians
 from .objective import Objective
-from .scales import Scales
+from .scales import LinearScales, Scales
 from .settings import Settings
 
 #: Beyond this many parameters, a dense Hessian is too slow for the inner loop of a prox.
@@ -59,14 +59,17 @@ def _suits_dual(objective: Objective, scales: Scales) -> bool:
     if linear.classes > 1 or not scales.l2:
         return False
     costs, (n, d) = Costs.of(objective, linear), linear.x.shape
-    if (
-        costs.dense
-        or costs.factor(d) + costs.rows(d, True) * costs.gram_row(d, True) < 15 * costs.full_pass
-    ):
+    hessian = costs.factor(d) + min(n, costs.rows(d, True, 0)) * costs.gram_row(d, True)
+    if costs.dense or hessian < 15 * costs.full_pass:
         return False
     # The dual's condition number is at most about this. With more features than samples, and none
     # that dominates the rows, the rows are nearly orthogonal and it is far less.
     condition = scales.batch_smoothness(1) / (scales.l2 * n)
     squares = linear.problem._survey.column_squares
     spread_out = d >= n and squares.max() <= 0.05 * squares.sum()
-    return condition <= (1000 if spread_out else 3)
+    if condition > (1000 if spread_out else 3):
+        return False
+    # SDCA needs more epochs as n / d grows. Newton's steps on the Hessian's diagonal do not, and
+    # are few if the features are nearly uncorrelated.
+    assert isinstance(scales, LinearScales)
+    return n <= 2 * d or (n <= 16 * d and scales.overshoot > 1.5)

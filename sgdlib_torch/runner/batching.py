@@ -35,6 +35,15 @@ def _dealt(bounds: np.ndarray, shards: Sequence[int], rank: int) -> np.ndarray:
     return (left * shards[rank] // left[-1]).astype(np.int64)
 
 
+def _visiting_order(count: int, order: str, seed: int, epoch: int) -> np.ndarray:
+    """As for ``FixedBatches``, but with a compiled shuffle, which ``optim`` may not import."""
+    if order != "shuffle" or count == 1:
+        return visiting_order(count, order, seed, epoch)
+    from ..kernels.sampling import permutation
+
+    return permutation(count, seed, epoch)
+
+
 class Batching:
     """An epoch's batches depend only on the seed and the epoch's number."""
 
@@ -53,16 +62,18 @@ class Batching:
         self._order = order if settings.shuffle else "cyclic"
         self._partition: np.ndarray | None = None
         if fixed or self._order != "shuffle":
-            mixed = settings.shuffle and not self._singles
+            mixed = settings.shuffle and self.count > 1 and not self._singles
             self._partition = self._samples("shuffle" if mixed else "cyclic", 0)
+        _visiting_order(min(2, self.count), self._order, 0, 0)  # Compiles before the clock starts.
 
     def _samples(self, order: str, epoch: int) -> np.ndarray:
-        return visiting_order(self._n, order, self._seed + (self._rank << 32), epoch)
+        return _visiting_order(self._n, order, self._seed + (self._rank << 32), epoch)
 
     def epoch(self, epoch: int) -> EpochPlan:
         if self._partition is None:
-            return EpochPlan(self._samples("shuffle", epoch), self._bounds, np.arange(self.count))
-        visits = visiting_order(self.count, self._order, self._seed, epoch)
+            order = self._samples("shuffle" if self.count > 1 else "cyclic", epoch)
+            return EpochPlan(order, self._bounds, np.arange(self.count))
+        visits = _visiting_order(self.count, self._order, self._seed, epoch)
         if self._singles:
             return EpochPlan(visits, self._bounds, visits)
         lengths = np.diff(self._bounds)[visits]

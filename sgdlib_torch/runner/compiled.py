@@ -1,7 +1,6 @@
 """The engines that hand whole epochs to a kernel."""
 
 import math
-import random
 from typing import Any, cast
 
 import numpy as np
@@ -10,8 +9,9 @@ from torch import Tensor
 
 from .. import optim
 from ..kernels import stochastic
-from ..kernels.dual import Dual, run_dual_steps, shuffle
+from ..kernels.dual import Dual, run_dual_steps
 from ..kernels.iterates import Eager, Iterate, hold
+from ..kernels.sampling import permutation
 from ..optim.checks import WHOLE, check, check_options
 from ..optim.metrics import is_curved
 from ..optim.variance_reduced import barzilai_borwein
@@ -103,7 +103,8 @@ class StochasticEngine(_ArrayEngine):
         return hold(self.weights, self.mean, self.problem.l2, self.problem.l1, lrs, sparse, eager)
 
     def _epoch(self, plan: EpochPlan, lrs: np.ndarray, stop_below: float) -> stochastic.Epoch:
-        arrays = plan.order, plan.bounds, lrs, self.table, self.bias, self.bias_mean, self._slopes
+        bounds = None if len(self._slopes) == 1 else plan.bounds
+        arrays = plan.order, bounds, lrs, self.table, self.bias, self.bias_mean, self._slopes
         return stochastic.Epoch(self.method, *arrays, stop_below)
 
     def _take_snapshot(self) -> float:
@@ -169,9 +170,8 @@ class DualEngine(_ArrayEngine):
         self._sweep(0, 0)  # Compiles the kernels.
 
     def _sweep(self, n: int, epoch: int) -> None:
-        order, gains, self.progress = np.arange(n), np.empty(n), 0.0
-        if self.settings.shuffle:
-            shuffle(order, random.Random(f"{self.settings.seed} {epoch}").getrandbits(63))
+        order = permutation(n, self.settings.seed, epoch) if self.settings.shuffle else np.arange(n)
+        gains, self.progress = np.empty(n), 0.0
         reach = 1 / (self.problem.l2 * self.objective.samples)
         dual = Dual(self.duals, self.weights, self.bias, self.norms, self.bias_norm, reach)
         stride = max(1, int(_WORK_A_CALL / (self.linear.x.entries_a_row + 30)))

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from ..optim.checks import require_memory
 from ..optim.curvature import Hessians, Product
+from ..optim.factors import Centred
 from ..problems.matrix import DenseMatrix
 from .objective import Objective
 
 if TYPE_CHECKING:
     from ..problems.closed_form import ClosedForm
+    from ..problems.gram import Grams
+
+#: What a step costs besides its pass, in nanoseconds.
+_STEP = 2e6
 
 
 class SampledHessians(Hessians):
@@ -67,9 +72,11 @@ class Costs(NamedTuple):
     def factor(self, size: int) -> float:
         return size**3 / 300 + 8 * size**2
 
-    def rows(self, width: int, whole: bool) -> int:
-        """A first sample: a few rows for each column, and more if they cost less than a pass."""
-        return int(min(self.samples, max(2 * width, self.full_pass / self.gram_row(width, whole))))
+    def rows(self, width: int, whole: bool, growth: int) -> int:
+        """A sample: 2 rows a column, or up to 10 if those are cheap, doubled ``growth`` times."""
+        unit = width * 2 ** min(growth, 40)
+        cheap = (self.full_pass / 2 + _STEP) / self.gram_row(width, whole)
+        return int(max(2 * unit, min(10 * unit, cheap)))
 
 
 class _Form(NamedTuple):
@@ -97,13 +104,15 @@ class LinearHessians(SampledHessians):
         self.linear, self.costs = linear, Costs.of(objective, linear)
         self.width = linear.x.shape[1] + linear.problem.intercept
         self.first_rows = size
-        super().__init__(objective, size or self.costs.rows(self.width, False), batch_size, seed)
+        size = size or min(objective.samples, self.costs.rows(self.width, False, 0))
+        super().__init__(objective, size, batch_size, seed)
         self.blocks = Grams(linear).coordinates if linear.classes > 1 else None
 
     def _matrix_form(self, kind: str, growth: int) -> _Form:
         costs, whole = self.costs, kind == "whole"
         size = self.width * (costs.classes if whole else 1)
-        rows = (self.first_rows or costs.rows(size, whole)) * 2 ** min(growth, 40)
+        first = self.first_rows
+        rows = first * 2 ** min(growth, 40) if first else costs.rows(size, whole, growth)
         # More rows than there are would not make blocks exact, so their price goes on rising.
         priced = min(rows, costs.samples) if whole else rows
         work = priced * costs.gram_row(self.width, whole) + costs.factor(size)
@@ -130,19 +139,18 @@ class LinearHessians(SampledHessians):
     def cost(self) -> float:  # type: ignore[override]
         return self._next_form().passes
 
-    def approximation(self, w: Tensor) -> Tensor:
+    def approximation(self, w: Tensor) -> Tensor | Centred:
         from ..problems.gram import Grams
 
         objective, form = self.objective, self._next_form()
         slopes = objective.measure(w).slopes
         assert slopes is not None
-        grams = Grams(self.linear, single=self.may_round(form.rows, self.width))
+        grams = Grams(self.linear, single=self._may_round(form))
         rows, generator = self.local_rows(form.rows), self.generator()
         objective.count += form.rows
         if form.kind == "diagonal":
-            local = torch.empty_like(w)
-            local[grams.coordinates] = grams.diagonal(grams.mean_curvature(slopes)).to(w)
-        elif form.kind == "shared":
+            return self._centred(grams, grams.mean_curvature(slopes))
+        if form.kind == "shared":
             local = grams.block(grams.mean_curvature(slopes), rows, generator)[None]
         elif form.kind == "classes":
             local = torch.stack(
@@ -155,15 +163,24 @@ class LinearHessians(SampledHessians):
             if self.blocks is not None and grams.intercept:
                 place = grams.coordinates.reshape(-1).argsort()
                 local = local[place][:, place]
-        if objective.team.size == 1:
-            return local
-        return objective.team.sum(local.double() * objective.share)
+        return self._over_ranks(local)
+
+    def _over_ranks(self, local: Tensor) -> Tensor:
+        team = self.objective.team
+        return local if team.size == 1 else team.sum(local.double() * self.objective.share)
+
+    def _centred(self, grams: "Grams", weights: Tensor) -> Centred:
+        moments = self._over_ranks(grams.moments(weights))
+        sums, squares = moments[:, : self.width]
+        means = sums / moments[0, -1].clamp(min=torch.finfo(moments.dtype).tiny).sqrt()
+        return Centred(squares - means.square(), means)
 
     def local_rows(self, rows: int) -> int:
         return -(-rows * self.linear.x.shape[0] // self.objective.samples)
 
-    def may_round(self, rows: int, width: int) -> bool:
+    def _may_round(self, form: _Form) -> bool:
         """Whether float32 would pay. A run that keeps asking may be suffering from it."""
         squares = self.linear.problem._survey.column_squares
         in_range = ((squares == 0) | ((squares > 1e-20) & (squares < 1e20))).all()
-        return bool(rows * width**2 > 1e8 and self.draws < 4 and in_range)
+        early = self.draws < (8 if form.passes < 2 else 4)
+        return bool(form.rows * self.width**2 > 1e8 and early and in_range)

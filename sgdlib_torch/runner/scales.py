@@ -120,6 +120,22 @@ class LinearScales(Scales):
     def trace(self) -> float:
         return (self._rows[0] + self.l2 * self.dim) or 1.0
 
+    @property
+    def overshoot(self) -> float:
+        """How much too long Newton's first step is if it takes the features for uncorrelated.
+
+        For one class on the CPU. Any intercept stays at 0, and the step keeps the mean margin.
+        """
+        problem, d = self.problem, len(self.problem.weight)
+        means, g = problem._survey.column_means, self.objective.measure(self.origin).grad[:d]
+        diagonal = problem._loss.smoothness * problem._survey.column_squares + self.l2
+        step, lead = g.numpy() / diagonal, means / diagonal
+        step -= lead * ((means * step).sum() / ((means * lead).sum() or 1.0))
+        v = self.origin.clone()
+        v[:d] = torch.from_numpy(step)
+        found = float(v.dot(self._product(self.origin, _SAMPLE, 0)(v) + self.l2 * v))
+        return found / (float((diagonal * step * step).sum()) or 1.0)
+
 
 def scales_of(objective: Objective, own: Tensor, start: Tensor) -> Scales:
     """``own`` is the problem's parameters, and ``start`` where the run begins."""

@@ -150,12 +150,12 @@ class Statistics:
         yardstick when the targets have a large offset. This is a diagonal Newton decrement, which
         has neither fault. Its bound is the looser, so that on well-scaled data it adds nothing.
         """
-        problem, rounding = self.problem, (100 * self.eps) ** 2 * self.at_origin["smooth"]
-        bound = tol**1.5 * record["cost"] + rounding
+        problem, rounding = self.problem, self.eps**2 * self.at_origin["smooth"]
+        bound = tol**1.5 * record["cost"] + 1e4 * rounding
         plain = problem.regularizer is None and not problem.intercept
         if plain and record["gnorm"] < math.sqrt(problem.l2 * bound) < math.inf:
             return True  # No coordinate's curvature is below l2.
-        if drop > tol**0.5 * record["cost"] + rounding:
+        if drop > tol**0.5 * record["cost"] + 4 * rounding:
             return False  # So long a step leaves rounding in flat directions, unseen in g.
         means, steps = self._standardised
         if len(w) != len(steps):

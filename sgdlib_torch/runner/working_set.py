@@ -66,8 +66,7 @@ class WorkingSet:
         ridge: np.ndarray,
     ) -> None:
         hessians = self.hessians
-        first = max(10 * len(u), hessians.costs.rows(grams.width, whole=True))
-        rows = min(self.n, first * 2 ** min(hessians.draws, 40))
+        rows = min(self.n, 10 * len(u) * 2 ** min(hessians.draws, 40))
         generator = hessians.generator()
         hessians.objective.count += rows
         matrix = grams.hessian(slopes, rows, generator).numpy()

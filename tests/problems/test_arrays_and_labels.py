@@ -1,6 +1,7 @@
 """Data as people have it: every form gives one result, and what is wrong is named."""
 
 import copy
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -149,12 +150,67 @@ def test_the_callers_arrays_are_never_changed(form):
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, indexed_by(np.int64)])
-def test_later_changes_to_indices_and_labels_do_not_reach_the_kernels(form):
+def test_later_changes_to_row_pointers_and_labels_do_not_reach_the_kernels(form):
     x, y = form(X), draw("SoftmaxRegression")[1]
     problem = sl.SoftmaxRegression(x, y)
     expected = problem.full_grad(point(problem))
-    x.indices[:], x.indptr[:], y[:] = 2**30, 2**30, 2**30
+    x.indptr[:], y[:] = 2**30, 2**30
     assert_array_equal(problem.full_grad(point(problem)), expected)
+
+
+@pytest.mark.parametrize("index", [2**30, -1])
+@pytest.mark.parametrize("form", [indexed_by(np.int32), indexed_by(np.int64)])
+def test_shared_indices_that_leave_their_range_later_count_as_the_last_column(form, index):
+    x, piled = form(X), np.zeros_like(X)
+    problem, piled[:, -1] = sl.LogisticRegression(x, Y, l1=0.01), X.sum(1)
+    x.indices[:] = index
+    expected = sl.LogisticRegression(piled, Y, l1=0.01).full_grad(W)
+    np.testing.assert_allclose(problem.full_grad(W), expected, atol=1e-14)
+    for solver in "SAGA", "Newton-CD", "Subsampled-Newton":
+        assert not sl.solve(problem, solver, max_epoch=2).w[:-1].any()
+
+
+@pytest.mark.parametrize("solver", ["SAGA", "SDCA", "Subsampled-Newton"])
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+def test_sparse_data_is_not_copied(dtype, solver):
+    """NumPy reports its allocations to tracemalloc. A copy of the indices would be 4 MB or more."""
+    rows, entries, width = 2000, 500, 7000
+    indices = (np.arange(rows)[:, None] % 14 + 14 * np.arange(entries)).ravel().astype(dtype)
+    x = csr(np.ones(len(indices)), indices, np.arange(rows + 1) * entries, (rows, width))
+
+    def run():
+        sl.solve(sl.LogisticRegression(x, np.arange(rows) % 2), solver, batch_size=1, max_epoch=1)
+
+    run()  # Compiles.
+    tracemalloc.start()
+    try:
+        run()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 200 * (rows + width)
+
+
+def test_scipy_dropping_zeros_later_changes_nothing_if_the_values_were_converted():
+    x = sp.csr_array(np.arange(1, 13).reshape(4, 3))
+    x.data[0] = 0
+    problem = sl.LinearRegression(x, np.ones(4))
+    expected = problem.cost([1, 2, 3])
+    x.eliminate_zeros()
+    assert problem.cost([1, 2, 3]) == expected
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_repeated_column_is_found_among_empty_rows(seed):
+    random = np.random.default_rng(seed)
+    lengths = random.integers(3, size=6)
+    indices = np.concatenate([np.sort(random.integers(3, size=k)) for k in lengths])
+    x = csr(random.normal(size=len(indices)), indices, np.cumsum([0, *lengths]), (6, 3))
+    found, expected = (
+        sl.solve(sl.LinearRegression(data, np.ones(6), l2=1.0), "SDCA", max_epoch=2).w
+        for data in (x, x.toarray())
+    )
+    torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("dtype", [float, int])

@@ -104,6 +104,50 @@ def test_the_result_names_the_choice():
     assert chosen == ["SDCA", "Subsampled-Newton", "Newton-CD", "FISTA"]
 
 
+def bags_of_words(n, d, topics, seed=0):
+    """Unit rows of 20 words. With several topics, a row draws from one's words alone."""
+    random = np.random.default_rng(seed)
+    words = random.integers(d // topics, size=(n, 20)) * topics + random.integers(
+        topics, size=(n, 1)
+    )
+    rows = np.arange(n).repeat(20)
+    return scipy.sparse.csr_array((np.full(20 * n, 20**-0.5), (rows, words.ravel())), shape=(n, d))
+
+
+@pytest.mark.parametrize(
+    ("n", "topics", "expected"),
+    [
+        (4000, 1, "SDCA"),
+        (16_000, 1, "Subsampled-Newton"),
+        (16_000, 40, "SDCA"),
+        (70_000, 40, "Subsampled-Newton"),
+    ],
+)
+def test_sdca_gives_way_as_rows_are_added_and_sooner_if_words_are_uncorrelated(n, topics, expected):
+    x = bags_of_words(n, 4000, topics)
+    y = x @ np.random.default_rng(1).normal(size=4000) > 0
+    assert sl.solve(sl.LogisticRegression(x, y, l2=1 / n), max_epoch=0).solver == expected
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "intercept-weights"])
+@pytest.mark.parametrize("kind", KINDS, ids=name_of)
+def test_a_diagonal_with_the_means_needs_fewer_steps_than_l_bfgs(kind, extras, dtype):
+    """Too many features for a matrix, all positive, and on scales a hundredfold apart."""
+    random, n, d = np.random.default_rng(0), 8000, 6100
+    x = bags_of_words(n, d, 1) * np.logspace(-1, 1, d)
+    x, terms = scipy.sparse.csr_array(x).astype(dtype), {"l2": 1e-3}
+    y = targets(kind, x[:, -500:].toarray() / 10, random)
+    if extras:
+        terms |= {"intercept": True, "sample_weight": random.random(n)}
+    problem = kind(x, y, **terms)
+    result = sl.solve(problem, "Subsampled-Newton")
+    assert result.status == "converged"
+    assert violation(kind, x, y, result.w, **terms) < (1e-7 if dtype is np.float64 else 1e-3)
+    steps = int(result.history["epoch"][-1])
+    assert sl.solve(problem, "L-BFGS", max_epoch=steps).status == "max_epoch"
+
+
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
 def test_sdca_with_few_records_stops_about_when_it_would_with_all(tol):
     x, y = sample(sl.LogisticRegression, 300, 2500, density=0.005)

@@ -88,12 +88,13 @@ def test_a_model_that_holds_its_own_optimum_stops_at_once():
 
 
 @pytest.mark.parametrize("offset", [50, 1000])
-def test_the_rounding_of_a_long_step_in_float32_is_no_optimum(offset):
-    x = np.random.default_rng(0).normal(size=(80, 600))
+@pytest.mark.parametrize(("n", "d"), [(80, 600), (200, 1000)], ids=["double", "single Hessian"])
+def test_the_rounding_of_a_long_step_in_float32_is_no_optimum(n, d, offset):
+    x = np.random.default_rng(0).normal(size=(n, d))
     y = x[:, 0] + offset
     w = sl.solve(sl.LinearRegression(x.astype("f4"), y, l2=1e-4, intercept=True)).w[:-1].numpy()
     x, y = x - x.mean(0), y - y.mean()
-    expected = x.T @ np.linalg.solve(x @ x.T + 80e-4 * np.eye(80), y)
+    expected = x.T @ np.linalg.solve(x @ x.T + n * 1e-4 * np.eye(n), y)
     assert np.linalg.norm(w - expected) < 0.05 * np.linalg.norm(expected)
 
 
