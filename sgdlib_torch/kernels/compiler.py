@@ -8,6 +8,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
+from .clock import clock
+
 Function = Callable[..., Any]
 
 _OPTIONS = {
@@ -25,9 +27,12 @@ unsigned = numba.uint64
 def kernel(function: Function) -> Function:
     """Compile at the first call with each set of types, and cache that if any folder allows."""
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if hasattr(compiled, "compile"):  # NUMBA_DISABLE_JIT leaves a plain function.
+        compiled.compile = clock.paused()(compiled.compile)
+    return compiled
 
 
 def inline(function: Function) -> Function:

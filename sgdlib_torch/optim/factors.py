@@ -24,14 +24,14 @@ def _least_boost(dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).eps ** 0.75)
 
 
-def damped_cholesky(matrix: Tensor) -> Tensor:
+def damped_cholesky(matrix: Tensor, least: float) -> Tensor:
     """The Cholesky factor after the least of some boosts to the diagonal that makes one exist.
 
     The boost is relative to each entry, so the scale of a feature does not matter.
     """
     matrix = matrix.nan_to_num_(0.0, 0.0, 0.0)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-    original, boost = diagonal.clone(), _least_boost(matrix.dtype)
+    original, boost = diagonal.clone(), max(least, _least_boost(matrix.dtype))
     size = original.abs()
     size = torch.where(size > 0, size, size.max() if size.max() > 0 else 1.0)
     while boost < 1e30:
@@ -48,7 +48,9 @@ def factorise(hessian: Tensor | Centred, decay: Scalar, dtype: torch.dtype) -> M
     if isinstance(hessian, Tensor):
         hessian.diagonal(dim1=-2, dim2=-1).add_(decay)
         single = hessian.dtype == torch.float32
-        return {"factor": damped_cholesky(hessian), "lead": None, "single": single}
+        # A float32 gradient has its own rounding, however exact the Hessian.
+        factor = damped_cholesky(hessian, torch.finfo(dtype).eps)
+        return {"factor": factor, "lead": None, "single": single}
     variances, means = hessian
     diagonal = variances.maximum(_least_boost(dtype) * means.square()) + decay
     root = torch.where(diagonal > 0, diagonal, 1.0).sqrt()
@@ -91,7 +93,8 @@ class Factored(NamedTuple):
     def _apart(self, v: Tensor) -> tuple[Tensor, Tensor]:
         rows = v[self.blocks]
         common = rows.mean(0)
-        return rows - common, common
+        rounding = _least_boost(v.dtype) * rows.abs().amax(0)  # A tiny decay would blow it up.
+        return rows - common, torch.where(common.abs() > rounding, common, 0.0)
 
     def _over_decay(self, common: Tensor) -> Tensor:
         decay = torch.as_tensor(self.decay).to(common)

@@ -84,17 +84,6 @@ class ClosedForm(Oracle):
 
         return by_rows(lambda v: self._mean(passes.hessian_product, v, picks, scratch)[1])
 
-    def compile_hessians(self, matrices: bool) -> None:
-        """Run the second-order kernels on one sample, so that no clock sees them compile."""
-        from .gram import Grams
-
-        if self.on_cpu:
-            w, first = self.problem._current(), np.zeros(1, np.int64)
-            if matrices:
-                Grams(self).compile()
-            else:
-                self.hessian(w, first)(w)
-
     def _mean(
         self, kernel: Callable[..., float], v: Tensor, picks: Picks, more: Callable[[], Any]
     ) -> tuple[float, Tensor]:

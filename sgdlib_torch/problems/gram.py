@@ -42,17 +42,6 @@ class Grams:
         places = np.hstack([k * d + columns, *([classes * d + k] if self.intercept else [])])
         return torch.from_numpy(places).to(self.x.values.device)
 
-    def compile(self) -> None:
-        """Compile the kernels by running them over no samples."""
-        rows, none, nothing = self.x.rows, np.empty(0, np.int64), np.empty(0)
-        passes.weighted_moments(rows, 0, 0, nothing, self.x.zero_moments())
-        self.sample(torch.empty(0), 1, np.random.default_rng(0))
-        if self.sparse:
-            passes.half_gram(rows, none, 0, 0, nothing, none, np.empty((0, 0)), none, nothing)
-        else:
-            for dtype in np.float32, np.float64:
-                passes.scaled_rows(rows, none, 0, 0, nothing, np.empty((0, 0), dtype))
-
     def curvatures(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Each sample's share of the mean, and the loss's ``curvature`` there."""
         problem = self.oracle.problem

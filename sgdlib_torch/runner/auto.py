@@ -5,7 +5,7 @@ from typing import Any
 from torch import nn
 
 from ..problems import ModelProblem, Problem
-from .hessians import Costs, LinearHessians
+from .hessians import STEP_COST, Costs, LinearHessians
 from .objective import Objective
 from .scales import LinearScales, Scales
 from .settings import Settings
@@ -69,7 +69,7 @@ def _suits_dual(objective: Objective, scales: Scales) -> bool:
     spread_out = d >= n and squares.max() <= 0.05 * squares.sum()
     if condition > (1000 if spread_out else 3):
         return False
-    # SDCA needs more epochs as n / d grows. Newton's steps on the Hessian's diagonal do not, and
-    # are few if the features are nearly uncorrelated.
+    # With many rows for each feature, Newton's steps on the Hessian's diagonal are quicker, unless
+    # the features are correlated, or a pass costs less than the rest of a step.
     assert isinstance(scales, LinearScales)
-    return n <= 2 * d or (n <= 16 * d and scales.overshoot > 1.5)
+    return n <= 2 * d or costs.full_pass < STEP_COST or scales.overshoot > 1.5

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.clock import clock
 from ..optim.batches import batch_bounds, visiting_order
 from ..optim.schedules import RULES
 from .objective import Objective
@@ -39,7 +40,8 @@ def _visiting_order(count: int, order: str, seed: int, epoch: int) -> np.ndarray
     """As for ``FixedBatches``, but with a compiled shuffle, which ``optim`` may not import."""
     if order != "shuffle" or count == 1:
         return visiting_order(count, order, seed, epoch)
-    from ..kernels.sampling import permutation
+    with clock.paused():  # The first time, this imports numba.
+        from ..kernels.sampling import permutation
 
     return permutation(count, seed, epoch)
 
@@ -64,7 +66,6 @@ class Batching:
         if fixed or self._order != "shuffle":
             mixed = settings.shuffle and self.count > 1 and not self._singles
             self._partition = self._samples("shuffle" if mixed else "cyclic", 0)
-        _visiting_order(min(2, self.count), self._order, 0, 0)  # Compiles before the clock starts.
 
     def _samples(self, order: str, epoch: int) -> np.ndarray:
         return _visiting_order(self._n, order, self._seed + (self._rank << 32), epoch)

@@ -90,13 +90,7 @@ class StochasticEngine(_ArrayEngine):
         self.table = np.zeros((objective.samples * (self.method != stochastic.SGD), len(self.bias)))
         self.anchor, self.scale = np.full(len(start) * (self.kind is optim.SVRGBB), math.nan), 1.0
         self._slopes = np.empty((int(self.batching.sizes[0]), len(self.bias)))
-
-        # A call of no steps compiles the kernel before the clock starts.
-        lrs = step_sizes(settings, self.lr, 0, min(2, self.batching.count))
-        nothing = np.zeros(0, np.int64)
-        epoch = self._epoch(EpochPlan(nothing, nothing, nothing), lrs, -1.0)
-        stochastic.run_steps(self.linear.samples, self._hold(lrs), epoch, 0, 0)
-        self.step_size = float(lrs[0])
+        self.step_size = float(step_sizes(settings, self.lr, 0, 1)[0])
 
     def _hold(self, lrs: np.ndarray) -> Iterate:
         sparse, eager = isinstance(self.linear.x, SparseMatrix), self.kind is optim.SARAHPlus
@@ -167,22 +161,18 @@ class DualEngine(_ArrayEngine):
         # Large enough that the centre soon settles, and too small to slow the other steps.
         slack = max(0.02 * float(self.norms.mean()), 0.3 * self.problem.l2 * objective.samples)
         self.bias_norm = slack * self.problem.intercept
-        self._sweep(0, 0)  # Compiles the kernels.
-
-    def _sweep(self, n: int, epoch: int) -> None:
-        order = permutation(n, self.settings.seed, epoch) if self.settings.shuffle else np.arange(n)
-        gains, self.progress = np.empty(n), 0.0
-        reach = 1 / (self.problem.l2 * self.objective.samples)
-        dual = Dual(self.duals, self.weights, self.bias, self.norms, self.bias_norm, reach)
-        stride = max(1, int(_WORK_A_CALL / (self.linear.x.entries_a_row + 30)))
-        for first in range(0, max(1, n), stride):
-            part = order[first : first + stride]
-            steps, gain = run_dual_steps(self.linear.samples, dual, part, gains, self.revisits)
-            self.objective.count += steps
-            self.progress += gain / (2 * self.objective.samples)
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
         offset = float(self.bias[0]) - self.centre
         self.centre += offset
         self.bias += offset
-        self._sweep(self.objective.samples, epoch)
+        n, self.progress = self.objective.samples, 0.0
+        order = permutation(n, self.settings.seed, epoch) if self.settings.shuffle else np.arange(n)
+        reach, gains = 1 / (self.problem.l2 * n), np.empty(n)
+        dual = Dual(self.duals, self.weights, self.bias, self.norms, self.bias_norm, reach)
+        stride = max(1, int(_WORK_A_CALL / (self.linear.x.entries_a_row + 30)))
+        for first in range(0, n, stride):
+            part = order[first : first + stride]
+            steps, gain = run_dual_steps(self.linear.samples, dual, part, gains, self.revisits)
+            self.objective.count += steps
+            self.progress += gain / (2 * n)

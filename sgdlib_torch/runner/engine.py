@@ -1,6 +1,5 @@
 """What the epoch loop drives, and the engine that drives an optimizer."""
 
-import time
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.clock import clock
 from ..optim.checks import UnsupportedError
 from ..optim.estimates import FixedBatchOptimizer
 from ..optim.evaluation import Closure
@@ -43,7 +43,7 @@ class Engine:
         return not self.w.isfinite().all()
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
-        """Run this epoch. It may end early once ``perf_counter`` passes the deadline."""
+        """Run this epoch. It may end early once ``clock`` passes the deadline."""
         raise NotImplementedError
 
     def state_dict(self) -> dict[str, Any]:
@@ -100,15 +100,10 @@ class OptimizerEngine(Engine):
             return None
         objective, settings, kind = self.objective, self.settings, self.solver.optimizer
         assert settings.batch_size is not None and kind is not None
-        hessians: SampledHessians
         if objective.linear is not None and issubclass(kind, SubsampledNewton | NewtonCD):
-            hessians = LinearHessians(objective, size, settings.batch_size, settings.seed)
-        else:
-            size = size or objective.samples
-            hessians = SampledHessians(objective, size, settings.batch_size, settings.seed)
-        if objective.linear is not None:
-            objective.linear.compile_hessians(matrices=isinstance(hessians, LinearHessians))
-        return hessians
+            return LinearHessians(objective, size, settings.batch_size, settings.seed)
+        size = size or objective.samples
+        return SampledHessians(objective, size, settings.batch_size, settings.seed)
 
     def _groups(self) -> Any:
         oracle, regularizer = self.objective.oracle, self.objective.problem.regularizer
@@ -193,7 +188,7 @@ class OptimizerEngine(Engine):
                     optimizer.start_batch(visits[self._position])
                 optimizer.step(self._recent_closure(1))
                 self.steps += 1
-                if getattr(optimizer, "epoch_done", False) or time.perf_counter() > deadline:
+                if getattr(optimizer, "epoch_done", False) or clock.now() > deadline:
                     break
         objective.count = max(objective.count, least)
 

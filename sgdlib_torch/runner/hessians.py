@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..problems.gram import Grams
 
 #: What a step costs besides its pass, in nanoseconds.
-_STEP = 2e6
+STEP_COST = 2e6
 
 
 class SampledHessians(Hessians):
@@ -73,10 +73,10 @@ class Costs(NamedTuple):
         return size**3 / 300 + 8 * size**2
 
     def rows(self, width: int, whole: bool, growth: int) -> int:
-        """A sample: 2 rows a column, or up to 10 if those are cheap, doubled ``growth`` times."""
-        unit = width * 2 ** min(growth, 40)
-        cheap = (self.full_pass / 2 + _STEP) / self.gram_row(width, whole)
-        return int(max(2 * unit, min(10 * unit, cheap)))
+        """A sample: 2 rows a column, or more where that is cheap, doubled ``growth`` times."""
+        unit, row = width * 2 ** min(growth, 40), self.gram_row(width, whole)
+        cheap, free = (self.full_pass / 2 + STEP_COST) / row, STEP_COST / 10 / row
+        return int(max(2 * unit, min(10 * unit, cheap), free))
 
 
 class _Form(NamedTuple):

@@ -1,7 +1,6 @@
 """The one epoch loop."""
 
 import math
-import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.clock import clock
 from ..problems.oracle import seeded
 from .checkpoint import Checkpoint
 from .engine import Engine
@@ -119,14 +119,14 @@ class Run:
         """One epoch on the clock, which also counts the passes that statistics did for it."""
         limit = self.settings.max_time if self.team.size == 1 else None
         self._synchronize()
-        start, self.epoch = time.perf_counter(), self.epoch + 1
+        start, self.epoch = clock.now(), self.epoch + 1
         try:
             self.engine.run_epoch(
                 self.epoch, math.inf if limit is None else start + limit - self.time
             )
             self._synchronize()
         finally:
-            self.time += time.perf_counter() - start + self.objective.owed
+            self.time += clock.now() - start + self.objective.owed
             self.objective.owed = 0.0
 
     def _synchronize(self) -> None:

@@ -1,6 +1,5 @@
 """A problem as one run sees it: summed over ranks, with its work counted."""
 
-import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..kernels.clock import clock
 from ..optim.curvature import Product
 from ..optim.space import filled, flatten, unflatten
 from ..problems import Problem
@@ -145,9 +145,9 @@ class Objective:
         # On a GPU the comparison would be a read from the device, so nothing is reused there.
         if self._latest is None or not (w.is_cpu and self._latest.w.equal(w)):
             self._latest = None
-            start = time.perf_counter()
+            start = clock.now()
             evaluation = self._summed(self.oracle.evaluate(w, None), self.share)
-            self._latest, self.paid = _Pass(w, evaluation, time.perf_counter() - start), False
+            self._latest, self.paid = _Pass(w, evaluation, clock.now() - start), False
         return self._latest.evaluation
 
     def _share_running_statistics(self) -> None:

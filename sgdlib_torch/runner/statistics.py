@@ -150,7 +150,11 @@ class Statistics:
         yardstick when the targets have a large offset. This is a diagonal Newton decrement, which
         has neither fault. Its bound is the looser, so that on well-scaled data it adds nothing.
         """
-        problem, rounding = self.problem, self.eps**2 * self.at_origin["smooth"]
+        problem, share = self.problem, 1.0
+        assert isinstance(problem, LinearProblem)
+        if problem._loss.unbounded_margins:  # Its curvature and its rounding vanish with its value.
+            share = min(1.0, abs(record["cost"] - record["reg"]) / problem._loss.smoothness)
+        rounding = share * self.eps**2 * self.at_origin["smooth"]
         bound = tol**1.5 * record["cost"] + 1e4 * rounding
         plain = problem.regularizer is None and not problem.intercept
         if plain and record["gnorm"] < math.sqrt(problem.l2 * bound) < math.inf:
@@ -168,7 +172,7 @@ class Statistics:
             classes = len(g) // (len(means) + 1)
             g[:-classes].view(classes, -1).addr_(g[-classes:].clone(), means, alpha=-1)
         mapping = self._mapping(w.double(), g, steps) if separable else g
-        return float(mapping.dot(mapping * steps)) <= bound < math.inf
+        return float(mapping.dot(mapping * steps)) <= share * bound < math.inf
 
     def _separates(self, w: Tensor) -> bool:
         """Whether w puts every sample on its own side, so that a longer w always does better."""

@@ -66,7 +66,8 @@ class WorkingSet:
         ridge: np.ndarray,
     ) -> None:
         hessians = self.hessians
-        rows = min(self.n, 10 * len(u) * 2 ** min(hessians.draws, 40))
+        cheap = hessians.costs.rows(grams.width, True, hessians.draws)
+        rows = min(self.n, max(cheap, 10 * len(u) * 2 ** min(hessians.draws, 40)))
         generator = hessians.generator()
         hessians.objective.count += rows
         matrix = grams.hessian(slopes, rows, generator).numpy()

@@ -87,6 +87,42 @@ def test_a_model_that_holds_its_own_optimum_stops_at_once():
     assert (again.status, again.history.epoch[-1]) == ("converged", 0)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_float32_dummies_that_add_up_to_the_intercept(seed):
+    random = np.random.default_rng(seed)
+    x = np.c_[np.eye(4)[random.integers(4, size=300)], random.normal(size=(300, 16))]
+    y = x @ random.normal(size=20) + 100
+    result = sl.solve(sl.LinearRegression(x.astype("f4"), y, l2=0, intercept=True), max_epoch=20)
+    assert result.status == "converged"
+    np.testing.assert_allclose(np.c_[x, np.ones(300)] @ result.w.numpy(), y, atol=1e-3)
+
+
+def test_a_tiny_cost_on_separable_data_is_optimal_in_its_own_digits():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(200, 40))
+    problem = sl.LogisticRegression(1e6 * x, x[:, 0] > 0, l2=1e-4, intercept=True)
+    result = sl.solve(problem, "L-BFGS", max_epoch=1000)
+    best = sl.solve(problem, "Newton-CG", tol=0, max_epoch=100).history.cost[-1]
+    assert result.status == "converged"
+    assert result.history.cost[-1] == pytest.approx(best, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("common", [0.0, 1e5])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tiny_l2_still_removes_what_a_softmax_cannot_see(seed, common):
+    x = 10 * np.random.default_rng(seed).normal(size=(300, 40)).astype("f4")
+    single, double = (
+        sl.SoftmaxRegression(data, x[:, :3].argmax(1), l2=1e-12, intercept=True)
+        for data in (x, x.astype("f8"))
+    )
+    start = np.zeros(single.dim)
+    start[:120:40] = common
+    result = sl.solve(single, w_init=start, max_epoch=100)
+    assert result.status == "converged"
+    best = sl.solve(double).history.cost[-1]
+    assert result.history.cost[-1] == pytest.approx(best, rel=1e-2, abs=0)
+
+
 @pytest.mark.parametrize("offset", [50, 1000])
 @pytest.mark.parametrize(("n", "d"), [(80, 600), (200, 1000)], ids=["double", "single Hessian"])
 def test_the_rounding_of_a_long_step_in_float32_is_no_optimum(n, d, offset):

@@ -1,0 +1,46 @@
+"""A run's time leaves out compilation. The time here is simulated."""
+
+from types import SimpleNamespace
+
+import pytest
+from run_rig import logistic
+
+import sgdlib_torch as sl
+from sgdlib_torch.kernels import clock, passes, sampling
+from sgdlib_torch.kernels.compiler import kernel
+
+
+@pytest.fixture
+def wall(monkeypatch):
+    wall = SimpleNamespace(seconds=0.0, perf_counter=lambda: wall.seconds)
+    monkeypatch.setattr(clock, "time", wall)
+    monkeypatch.setattr(clock.clock, "_lost", 0.0)
+    return wall
+
+
+def test_overlapping_pauses_count_once(wall):
+    with clock.clock.paused():
+        wall.seconds += 1
+        with clock.clock.paused():
+            wall.seconds += 2
+        assert clock.clock.now() == 0
+    wall.seconds += 4
+    assert clock.clock.now() == 4
+
+
+@pytest.mark.parametrize(
+    ("module", "name"), [(passes, "loss_and_gradient"), (sampling, "_shuffle")]
+)
+def test_loading_a_kernel_does_not_use_up_max_time(wall, monkeypatch, module, name):
+    fresh = kernel(getattr(module, name).py_func)
+    register = fresh.add_overload
+
+    def register_slowly(code):
+        wall.seconds += 100
+        register(code)
+
+    fresh.add_overload = register_slowly
+    monkeypatch.setattr(module, name, fresh)
+    result = sl.solve(logistic(), "SVRG", max_time=1, max_epoch=3, tol=0)
+    assert wall.seconds == 100
+    assert (result.status, result.history.time[-1]) == ("max_epoch", 0)
