@@ -127,10 +127,10 @@ class Statistics:
 
     @cached_property
     def _standardised(self) -> tuple[Tensor | None, Tensor]:
-        """The features' means if an intercept absorbs them, and then each coordinate's 1 / L."""
+        """The features' means if an intercept absorbs them, and each coordinate's L, less l2."""
         problem = self.problem
         assert isinstance(problem, LinearProblem)
-        survey, curvature, means = problem._survey, problem._loss.smoothness, None
+        survey, means = problem._survey, None
         if problem.intercept:
             means = self._over_shards(survey.column_means)
             offsets = survey.column_means - means.cpu().numpy()
@@ -138,10 +138,9 @@ class Statistics:
             squares = torch.where(squares > 0, squares, means**2)
         else:
             squares = self._over_shards(survey.column_squares)
-        steps = (curvature * squares).add_(problem.l2).reciprocal_().nan_to_num_(1.0, 1.0)
-        classes = problem.weight.numel() // len(steps)
-        of_bias = steps.new_full((classes * problem.intercept,), 1 / curvature)
-        return means, torch.cat([*[steps] * classes, of_bias])
+        classes = problem.weight.numel() // len(squares)
+        of_bias = squares.new_ones(classes * problem.intercept)
+        return means, torch.cat([*[squares] * classes, of_bias]).mul_(problem._loss.smoothness)
 
     def _is_optimal_unscaled(self, w: Tensor, record: Record, tol: float, drop: float) -> bool:
         """The test again, as if the features were standardised, and against the present cost.
@@ -161,9 +160,12 @@ class Statistics:
             return True  # No coordinate's curvature is below l2.
         if drop > tol**0.5 * record["cost"] + 4 * rounding:
             return False  # So long a step leaves rounding in flat directions, unseen in g.
-        means, steps = self._standardised
-        if len(w) != len(steps):
+        means, curvatures = self._standardised
+        if len(w) != len(curvatures):
             return True  # A subclass has changed the parameters.
+        steps = share * curvatures
+        steps[: problem.weight.numel()] += problem.l2
+        steps.reciprocal_().nan_to_num_(1.0, 1.0)
         g = self._gradient(w)[1].double()
         separable = problem.regularizer is None or getattr(problem.regularizer, "separable", False)
         if not separable:  # Such a prox takes one step for all coordinates, so it comes first.
@@ -172,7 +174,7 @@ class Statistics:
             classes = len(g) // (len(means) + 1)
             g[:-classes].view(classes, -1).addr_(g[-classes:].clone(), means, alpha=-1)
         mapping = self._mapping(w.double(), g, steps) if separable else g
-        return float(mapping.dot(mapping * steps)) <= share * bound < math.inf
+        return float(mapping.dot(mapping * steps)) <= bound < math.inf
 
     def _separates(self, w: Tensor) -> bool:
         """Whether w puts every sample on its own side, so that a longer w always does better."""
