@@ -84,7 +84,9 @@ def count_columns(rows: Rows, samples: int, counts: np.ndarray) -> None:
 
 
 @kernel
-def fill_columns(rows: Rows, samples: int, cursors: np.ndarray, columns: SparseRows) -> None:
+def fill_columns(
+    rows: Rows, samples: int, centre: np.ndarray, cursors: np.ndarray, columns: SparseRows
+) -> None:
     """Transpose the columns whose cursor, the next free position in ``columns``, is not -1."""
     for i in range(samples):
         start, length = span(rows, i)
@@ -92,7 +94,7 @@ def fill_columns(rows: Rows, samples: int, cursors: np.ndarray, columns: SparseR
             j = column(rows, start, offset)
             if 0 <= cursors[j] < len(columns.values):
                 columns.indices[cursors[j]] = i
-                columns.values[cursors[j]] = rows.values[start + offset]
+                columns.values[cursors[j]] = rows.values[start + offset] - centre[j]
                 cursors[j] += 1
 
 

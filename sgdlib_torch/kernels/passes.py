@@ -12,8 +12,6 @@ from .rows import DenseRows, Rows, Samples, add_row, column, dot, expect_row, sp
 
 _BLOCK = 256
 
-Centre = np.ndarray | None
-
 
 @inline
 def _pick(picks: np.ndarray, position: int, stop: int) -> tuple[int, int]:
@@ -148,33 +146,28 @@ def hessian_product(
 
 @kernel
 def moments(
-    rows: Rows, start: int, stop: int, centre: Centre, norms: np.ndarray, sums: np.ndarray
+    rows: Rows,
+    start: int,
+    stop: int,
+    weights: np.ndarray | None,
+    centre: np.ndarray | None,
+    norms: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Each row's squared norm; each column's sum and sum of squares about ``centre``."""
+    """Each row's squared norm; each column's weighted sum and sum of squares about ``centre``."""
     for i in range(start, stop):
         first, length = span(rows, i)
-        norm = 0.0
+        norm, weight = 0.0, 1.0
+        if weights is not None:
+            weight = weights[i]
         for offset in range(length):
             j, x = column(rows, first, offset), np.float64(rows.values[first + offset])
             norm += x * x
             if centre is not None:
                 x -= float(centre[j])
-            sums[0, j] += x
-            sums[1, j] += x * x
-        norms[i] = norm
-
-
-@kernel
-def weighted_moments(
-    rows: Rows, start: int, stop: int, weights: np.ndarray, sums: np.ndarray
-) -> None:
-    """Each column's weighted sum, and weighted sum of squares."""
-    for i in range(start, stop):
-        (first, length), weight = span(rows, i), weights[i]
-        for offset in range(length):
-            j, x = column(rows, first, offset), np.float64(rows.values[first + offset])
             sums[0, j] += weight * x
             sums[1, j] += weight * x * x
+        norms[i] = norm
 
 
 @kernel

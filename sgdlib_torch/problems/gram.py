@@ -132,15 +132,15 @@ class Grams:
                 rows, part = self.x.take(slice(start, stop)), weights[start:stop, None]
                 sums[0] += rows.transposed_times(part)[0]
                 sums[1] += rows.map(torch.square).transposed_times(part)[0]
-        elif weights.min() == weights.max():  # As at w = 0. The survey has these already.
+        elif problem._weights is None and weights.min() == weights.max():  # As at w = 0.
             known = np.stack([problem._survey.column_means, problem._survey.column_squares])
             sums = torch.from_numpy(known) * (n * float(weights[0]))
         else:
-            factors = weights.double().contiguous().numpy()
+            factors, norms = weights.double().contiguous().numpy(), np.empty(n)
 
             def work(start: int, stop: int) -> np.ndarray:
                 out = self.x.zero_moments()
-                passes.weighted_moments(self.x.rows, start, stop, factors, out)
+                passes.moments(self.x.rows, start, stop, factors, None, norms, out)
                 return out
 
             sums = torch.from_numpy(sum(in_threads(work, self.x.cuts(n))))

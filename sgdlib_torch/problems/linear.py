@@ -19,7 +19,7 @@ from .arrays import (
 )
 from .base import Problem
 from .labels import class_indices, sample_labels, shown
-from .matrix import DenseMatrix, Matrix, take
+from .matrix import DenseMatrix, Matrix, Survey, take
 from .oracle import Oracle, stretches
 
 
@@ -58,6 +58,8 @@ class LinearProblem(Problem):
         if l2 is None and l1 is None and regularizer is None:
             l2 = 0.1
         super().__init__(l2=l2, l1=l1, regularizer=regularizer)
+        if isinstance(intercept, str):
+            raise TypeError(f"intercept must be True or False, not the text {intercept!r}.")
         self._x, self._survey = as_matrix(x_train, "x_train")
         self.samples, self.intercept = self._x.shape[0], bool(intercept)
         self._column_names = column_names(x_train)
@@ -110,6 +112,7 @@ class LinearProblem(Problem):
             raise ValueError("sample_weight must have no negative values, and not be all zero.")
         self._mean_weight = float(weights.mean())
         self._weights = self._column(weights / self._mean_weight)
+        self._survey = Survey.of(self._x, weights / self._mean_weight)
 
     def _like_train(self, x: Any, name: str) -> Matrix:
         matrix, d = as_matrix(x, name)[0], self._x.shape[1]

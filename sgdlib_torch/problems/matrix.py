@@ -173,19 +173,20 @@ class Survey:
         return self.column_variances + self.column_means**2
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Survey":
+    def of(cls, matrix: Matrix, weights: np.ndarray | None = None) -> "Survey":
+        """``weights``, whose mean must be 1, make the columns' means weighted ones."""
         from ..kernels.passes import moments
         from ..kernels.threads import in_threads
 
         host, n = matrix.map(Tensor.cpu), matrix.shape[0]
-        # About its first row, a dense column with a large offset keeps the digits of its spread.
-        dense = isinstance(host, DenseMatrix)
-        centre = host.values[0].double().numpy() if dense else None
+        # About one of its rows, a dense column with a large offset keeps the digits of its spread.
+        heaviest = 0 if weights is None else int(weights.argmax())
+        centre = host.values[heaviest].double().numpy() if isinstance(host, DenseMatrix) else None
         norms = np.empty(n)
 
         def work(start: int, stop: int) -> np.ndarray:
             sums = host.zero_moments()
-            moments(host.rows, start, stop, centre, norms, sums)
+            moments(host.rows, start, stop, weights, centre, norms, sums)
             return sums
 
         with np.errstate(all="ignore"):  # The caller reports values that are not finite.

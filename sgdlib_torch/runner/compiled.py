@@ -159,8 +159,10 @@ class DualEngine(_ArrayEngine):
         self.norms, self.centre = self.problem._survey.row_squares, 0.0
         self.duals = np.zeros((objective.samples, 2))
         # Large enough that the centre soon settles, and too small to slow the other steps.
-        slack = max(0.02 * float(self.norms.mean()), 0.3 * self.problem.l2 * objective.samples)
-        self.bias_norm = slack * self.problem.intercept
+        self.bias_norm = 0.0
+        if self.problem.intercept:
+            mean_norm = float(self.problem._survey.column_squares.sum())
+            self.bias_norm = max(0.02 * mean_norm, 0.3 * self.problem.l2 * objective.samples)
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
         offset = float(self.bias[0]) - self.centre

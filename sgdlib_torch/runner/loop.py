@@ -16,6 +16,7 @@ from .preparation import Preparation
 from .progress import Progress
 from .results import COLUMNS, History, Result
 from .statistics import Record
+from .stopping import stopping_of
 
 #: A cost this many times the first is a divergence, though it is finite.
 _BLOW_UP = 1e8
@@ -44,6 +45,7 @@ class Run:
     ) -> None:
         self.prepared, self.settings, self.team = prepared, prepared.settings, prepared.team
         self.objective, self.statistics = prepared.objective, prepared.statistics
+        self.stopping = stopping_of(self.statistics)
         self.label = label or prepared.solver.name
         self.epoch, self.time, self.checkpoint = 0, 0.0, checkpoint
         saved = checkpoint and checkpoint.take_saved()
@@ -111,7 +113,7 @@ class Run:
         settings, engine = self.settings, self.engine
         if self.epoch % settings.record_every == 0 or self.epoch == settings.max_epoch:
             return True
-        if self.prepared.sparing and self.statistics.is_negligible(engine.progress, settings.tol):
+        if self.prepared.sparing and self.stopping.is_negligible(engine.progress, settings.tol):
             return True
         return self._out_of_time() or (self.state.w.is_cpu and engine.overflowed())
 
@@ -201,11 +203,11 @@ class Run:
             bool(settings.callback(record | {"w": w.clone()}))
         )
 
-        assert settings.tol is not None
+        tol = settings.tol
         near = settings.tol_optgap is not None and record["optgap"] <= settings.tol_optgap
         if blown_up:
             state.status = "diverged"
-        elif near or self.statistics.is_optimal(w, measured, settings.tol, self._last_drop()):
+        elif near or (tol and self.stopping.is_optimal(w, measured, tol, self._last_drop())):
             state.status = "converged"
         elif stopped:
             state.status = "stopped"

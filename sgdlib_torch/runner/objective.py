@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 def check_problem(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"The problem must be a Problem, not {type(problem).__name__}. Wrap a model as "
-            "ModelProblem(model, loss_fn, dataset)."
+            f"The problem must be a Problem, not {type(problem).__name__}. Build one from arrays, "
+            "such as LogisticRegression(x, y), or as ModelProblem(model, loss_fn, dataset)."
         )
     if not getattr(problem, "samples", 0) >= 1:
         raise ValueError(

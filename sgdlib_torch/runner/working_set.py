@@ -23,6 +23,15 @@ class WorkingSet:
         if not hessians.costs.dense:
             self.counts[:] = 0
             coordinate.count_columns(self.linear.x.rows, self.n, self.counts)
+        # Sweeps crawl on a column that is nearly a multiple of the intercept's, so full columns
+        # are centred. One with gaps is seldom so, and would fill in.
+        centred = (self.counts == self.n) & self.problem.intercept
+        self.centre = np.where(centred, self.problem._survey.column_means, 0.0)
+
+    @property
+    def _overrun(self) -> int:
+        """The steps beyond what most runs need. Sweeps then crawl, and factorisations take over."""
+        return max(0, self.hessians.draws - 12)
 
     def _choose(self, w: Tensor, g: Tensor) -> np.ndarray:
         """The features in use, and as many again of those whose gradient most exceeds l1."""
@@ -51,7 +60,9 @@ class WorkingSet:
         u, slope = w[places].double().numpy(), g[places].double().numpy()
 
         entries = classes * int(self.counts[columns].sum())
-        as_matrix = len(u) <= 64 or (len(u) <= _LARGEST_MATRIX and len(u) ** 2 <= 2 * entries)
+        size = len(u)
+        affordable = self._overrun > 0 and size**3 <= 1e9 + 1e4 * entries
+        as_matrix = size <= _LARGEST_MATRIX and (size <= 64 or size**2 <= 2 * entries or affordable)
         solve = self._with_matrix if as_matrix else self._with_columns
         solve(grams, slopes, u, slope, l1, ridge)
         return w.index_put((places,), torch.from_numpy(u).to(w))
@@ -72,8 +83,9 @@ class WorkingSet:
         hessians.objective.count += rows
         matrix = grams.hessian(slopes, rows, generator).numpy()
         matrix[np.diag_indices(len(u))] += ridge
+        effort = 1e8 * 2 ** min(self._overrun, 7)
         if not grams.intercept:
-            return _minimise(matrix, slope, l1, u, generator)
+            return _minimise(matrix, slope, l1, u, generator, effort)
         # Eliminating the intercepts centres the features, without which the sweeps would crawl.
         is_bias = np.arange(len(u)) % grams.width == grams.features
         bias, rest = np.flatnonzero(is_bias), np.flatnonzero(~is_bias)
@@ -82,7 +94,7 @@ class WorkingSet:
         absorbed = (lines[:, :-1].T @ follow).numpy()
         reduced, moved = matrix[np.ix_(rest, rest)] - absorbed[:, :-1], u[rest]
         np.fill_diagonal(reduced, np.maximum(reduced.diagonal(), ridge[rest]))
-        _minimise(reduced, slope[rest] - absorbed[:, -1], l1[rest], moved, generator)
+        _minimise(reduced, slope[rest] - absorbed[:, -1], l1[rest], moved, generator, effort)
         u[bias] -= (follow @ torch.from_numpy(np.append(moved - u[rest], 1.0))).numpy()
         u[rest] = moved
 
@@ -95,12 +107,12 @@ class WorkingSet:
         l1: np.ndarray,
         ridge: np.ndarray,
     ) -> None:
-        columns, classes, generator = (
-            self._transposed(grams),
-            self.linear.classes,
-            self.hessians.generator(),
-        )
+        columns, classes = self._transposed(grams), self.linear.classes
+        generator = self.hessians.generator()
         self.hessians.objective.count += self.n
+        if grams.intercept:
+            means = np.append(self.centre[grams.columns], 0.0)
+            slope = slope - np.outer(slope[grams.features :: grams.width], means).ravel()
         shares, curvature = (tensor.double().numpy() for tensor in grams.curvatures(slopes))
         p = np.ascontiguousarray(curvature.T) if classes > 1 else np.empty((0, 0))
         c, diagonal = np.ascontiguousarray(curvature.T * shares), np.zeros((classes, grams.width))
@@ -119,9 +131,11 @@ class WorkingSet:
             return progress + sum(sweep(support) for _ in range(3))
 
         _repeat(round_of_sweeps, 1e-3, 50)
+        if grams.intercept:
+            u[grams.features :: grams.width] -= ((u - model.w).reshape(classes, -1) * means).sum(1)
 
     def _transposed(self, grams: Grams) -> SparseRows:
-        """The working set's columns as rows, then a row of ones for an intercept."""
+        """The working set's columns as rows, less ``centre``; then ones for an intercept."""
         chosen, x = grams.columns, self.linear.x
         indptr = np.cumsum([0, *self.counts[chosen], *[self.n] * grams.intercept], dtype=np.int64)
         values = np.ones(indptr[-1], x.rows.values.dtype)
@@ -131,7 +145,7 @@ class WorkingSet:
         cursors = np.full(self.d, -1)
         cursors[chosen] = indptr[: grams.features]
         columns = SparseRows(values, indices, indptr, self.n)
-        coordinate.fill_columns(x.rows, self.n, cursors, columns)
+        coordinate.fill_columns(x.rows, self.n, self.centre, cursors, columns)
         return columns
 
 
@@ -149,14 +163,18 @@ def _minimise(
     l1: np.ndarray,
     u: np.ndarray,
     generator: np.random.Generator,
+    effort: float,
 ) -> None:
-    """Move u to the minimum of the model, whose gradient at u is ``slope``."""
+    """Move u to the minimum of the model, whose gradient at u is ``slope``.
+
+    ``effort`` bounds a round's factorisations, as the sum of their sizes' cubes.
+    """
 
     def round_of_sweeps() -> float:
         orders = np.stack([generator.permutation(len(u)) for _ in range(2)] * 5)
         progress = coordinate.sweep_matrix(matrix, slope, l1, u, orders)
         # The sweeps would undo a step that a zero cut short, so go on while that is cheap.
-        for _ in range(1 + int(1e8 / (np.count_nonzero(u) + 100) ** 3)):
+        for _ in range(1 + int(effort / (np.count_nonzero(u) + 100) ** 3)):
             count = np.count_nonzero(u)
             progress += _solve_on_support(matrix, slope, l1, u)
             if np.count_nonzero(u) >= count:

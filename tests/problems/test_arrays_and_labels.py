@@ -386,3 +386,8 @@ def test_under_torchrun_a_missing_class_waits_for_solve(monkeypatch):
     shard = sl.LogisticRegression([[1.0], [2.0]], [1, 1])
     with pytest.raises(ValueError, match="single class"):
         sl.solve(shard)
+
+
+def test_text_is_no_value_for_intercept():
+    with pytest.raises(TypeError, match="True or False"):
+        sl.LinearRegression([[1.0]], [1.0], intercept="no")

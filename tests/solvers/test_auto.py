@@ -69,6 +69,19 @@ def test_whole_weights_equal_repeated_rows(kind, penalty):
     np.testing.assert_allclose(found.w, expected.w, atol=1e-5)
 
 
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("penalty", [{"l2": 0.01}, {"l1": 1e-4}], ids=str)
+@pytest.mark.parametrize("kind", KINDS, ids=name_of)
+def test_what_a_row_of_weight_0_holds_does_not_matter(kind, penalty, layout):
+    x, y = sample(kind, 200, 4)
+    expected = sl.solve(kind(x, y, intercept=True, **penalty))
+    x, y = layout(np.r_[np.full((5, 4), 999_999_999.0), x]), np.r_[y[:5], y]
+    problem = kind(x, y, intercept=True, sample_weight=np.arange(205) >= 5, **penalty)
+    found = sl.solve(problem, max_epoch=20)
+    assert found.status == "converged"
+    assert found.history.cost[-1] == pytest.approx(expected.history.cost[-1], rel=1e-10)
+
+
 #: Rows, columns and density: between them they take every branch of the rule and of its solvers.
 SHAPES = {"tall": (400, 8, 1.0), "wide": (40, 300, 1.0), "sparse": (300, 2500, 0.005)}
 
@@ -160,16 +173,19 @@ def test_sdca_with_few_records_stops_about_when_it_would_with_all(tol):
     assert len(few.history.epoch) < len(every.history.epoch)
 
 
-def test_softmax_under_l1_with_features_far_from_zero():
+@pytest.mark.parametrize(
+    ("kind", "n", "d", "classes"),
+    [(sl.SoftmaxRegression, 500, 8, 12), *[(kind, 40, 150, 3) for kind in KINDS]],
+    ids=name_of,
+)
+def test_l1_with_features_far_from_zero(kind, n, d, classes):
     """An intercept absorbs the offset, so the optimal cost is that of the centred data."""
-    random = np.random.default_rng(0)
-    x = random.normal(size=(500, 8))
-    y = (x @ random.normal(size=(8, 12)) + random.normal(size=(500, 12))).argmax(1)
+    x, y = sample(kind, n, d, classes=classes)
     centred, shifted = (
-        sl.solve(sl.SoftmaxRegression(x + offset, y, l1=1e-3, intercept=True), max_epoch=30)
-        for offset in (0, 1000)
+        sl.solve(kind(x + offset, y, l1=1e-2, intercept=True), max_epoch=30) for offset in (0, 1000)
     )
     assert shifted.status == "converged"
+    assert shifted.history.epoch[-1] <= centred.history.epoch[-1] + 4
     assert shifted.history.cost[-1] == pytest.approx(centred.history.cost[-1], rel=1e-8)
 
 

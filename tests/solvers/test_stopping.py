@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from sklearn.linear_model import LassoLars
 from solver_rig import ALL, KINDS, name_of, sample
 
 import sgdlib_torch as sl
@@ -132,6 +133,43 @@ def test_the_rounding_of_a_long_step_in_float32_is_no_optimum(n, d, offset):
     x, y = x - x.mean(0), y - y.mean()
     expected = x.T @ np.linalg.solve(x @ x.T + n * 1e-4 * np.eye(n), y)
     assert np.linalg.norm(w - expected) < 0.05 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(("size", "offset"), [(1, 1000), (100, 0), (1000, 0)])
+def test_a_wide_lasso_goes_on_once_it_fits_every_sample(size, offset, dtype):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(25, 250)).astype(dtype)
+    y, exact = size * (x[:, :5].sum(1) + random.normal(size=25)) + offset, x.astype("f8")
+    peer = LassoLars(1e-3).fit(exact, y)
+    best = np.mean((peer.predict(exact) - y) ** 2) / 2 + 1e-3 * np.abs(peer.coef_).sum()
+    problem = sl.LinearRegression(x, y, l1=1e-3, intercept=True)
+    result = sl.solve(problem, max_epoch=50)
+    assert result.status == "converged"
+    assert result.history.cost[-1] == pytest.approx(best, rel=1e-2 if dtype == "f4" else 1e-8)
+    slow = sl.solve(problem, "FISTA", max_epoch=300)
+    assert slow.status != "converged" or slow.history.cost[-1] < 1.02 * best
+
+
+@pytest.mark.parametrize("solver", ["auto", "L-BFGS"])
+@pytest.mark.parametrize("kind", KINDS, ids=name_of)
+def test_the_side_of_a_narrow_valley_is_no_optimum(kind, solver):
+    """What tells the targets apart is the small difference of two features."""
+    z, y = sample(kind, 500, 3)
+    x = np.c_[z[:, 0], z[:, 0] + 1e-4 * z[:, 1], z[:, 2]].astype("f4")
+    best = sl.solve(kind(z, y, l2=0, intercept=True)).history.cost[-1]
+    result = sl.solve(kind(x, y, l2=0, intercept=True), solver, max_epoch=40)
+    assert result.status != "converged" or result.history.cost[-1] < 1.005 * best
+
+
+@pytest.mark.parametrize("penalty", [{"l2": 0.01}, {"l1": 0.01}], ids=str)
+@pytest.mark.parametrize("kind", KINDS, ids=name_of)
+def test_float32_converges_where_rounding_alone_keeps_gnorm_up(kind, penalty):
+    x, y = sample(kind, 500, 10)
+    best = sl.solve(kind(x, y, intercept=True, **penalty)).history.cost[-1]
+    result = sl.solve(kind((x + 1000).astype("f4"), y, intercept=True, **penalty), max_epoch=100)
+    assert result.status == "converged"
+    assert result.history.cost[-1] == pytest.approx(best, rel=1e-4)
 
 
 def test_a_loss_that_autograd_cannot_follow_is_an_error():
