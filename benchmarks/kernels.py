@@ -51,7 +51,7 @@ def main() -> None:
             backend: partial(_epoch, problem, solver, backend, epochs)
             for backend, epochs in {"torch": 1, "compiled": 5}.items()
         }
-        slow, fast = seconds[solver] = tuple(take_turns(runs, 3).values())
+        slow, fast = seconds[solver] = tuple(take_turns(runs, 7).values())
         return solver, 1e6 * slow * BATCH / ROWS, 1e6 * fast * BATCH / ROWS, slow / fast
 
     print_table(

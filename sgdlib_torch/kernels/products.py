@@ -13,8 +13,7 @@ def _four(first: int, count: int) -> tuple[int, int, int, int]:
     return first, min(first + 1, count - 1), min(first + 2, count - 1), min(first + 3, count - 1)
 
 
-@kernel
-def margins(x: np.ndarray, w: np.ndarray, z: np.ndarray) -> None:
+def _margins(x: np.ndarray, w: np.ndarray, z: np.ndarray) -> None:
     """``z = w x'``."""
     for first in range(0, len(x), 4):
         a, b, c, d = _four(first, len(x))
@@ -26,12 +25,16 @@ def margins(x: np.ndarray, w: np.ndarray, z: np.ndarray) -> None:
             z[k, a], z[k, b], z[k, c], z[k, d] = za, zb, zc, zd
 
 
-@kernel
-def spread(x: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
-    """``out += u x``."""
+def _spread(x: np.ndarray, scale: float, u: np.ndarray, out: np.ndarray) -> None:
+    """``out += scale u x``."""
     for first in range(0, len(x), 4):
         a, b, c, d = _four(first, len(x))
         for k in range(len(u)):
-            ua, ub, uc, ud = u[k, a], u[k, b] * (b > a), u[k, c] * (c > b), u[k, d] * (d > c)
+            ua, ub = scale * u[k, a], scale * u[k, b] * (b > a)
+            uc, ud = scale * u[k, c] * (c > b), scale * u[k, d] * (d > c)
             for j in range(x.shape[1]):
                 out[k, j] += ua * x[a, j] + ub * x[b, j] + uc * x[c, j] + ud * x[d, j]
+
+
+margins, spread = kernel(_margins), kernel(_spread)
+inline_margins, inline_spread = inline(_margins), inline(_spread)

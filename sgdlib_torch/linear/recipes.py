@@ -6,20 +6,25 @@ snapshot, a sketch, a fresh sum. The kernel takes the other steps, in float64.
 
 import math
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.vectors import Product, flatten, unflatten
+from ..common.blas import plain_numpy
+from ..common.vectors import flatten, unflatten
 from ..kernels.clock import clock
+from ..kernels.coins import coins
 from ..kernels.linker import linking
 from ..kernels.recipes import memory as m
-from ..kernels.recipes.batches import Data, hessian_products
+from ..kernels.recipes.batches import Data
 from ..kernels.recipes.loop import run_steps
-from ..optim.loopless import coin
-from ..optim.parts.curvature import LowRankHessian
+from ..kernels.recipes.metrics import POWER_ITERATIONS, smoothness
+from ..optim.core.evaluation import Batch
+from ..optim.parts.curvature import gaussian_rows
+from ..optim.parts.matrices import LowRank
 from ..optim.parts.part import Memory
 from ..problems.linear_model import LinearModel
 from ..runner.engine import OptimizerEngine
@@ -36,46 +41,42 @@ def _array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(), np.float64)
 
 
-def _data(model: LinearModel) -> Data:
-    return Data(model.samples, np.empty((2, model.classes)))
-
-
-class _Hessians(SampledHessians):
-    """The same samples. A sketch asks for many small products, each cheaper than Python's call."""
-
-    def sample(self, w: Tensor, like_batch: bool = False) -> Product:
-        objective, model = self.objective, cast(LinearModel, self.objective.oracle)
-        size = self.batch_size if like_batch else self.size
-        if size * model.classes * model.x.entries_a_row > 1e6:  # Worth BLAS and threads.
-            return super().sample(w, like_batch)
-        (picks, size), data, point = objective.draw(size, self.generator()), _data(model), _array(w)
-        sample = np.arange(size) if picks is None else picks
-
-        def product(v: Tensor) -> Tensor:
-            rows = _array(v).reshape(-1, len(point))
-            objective.count += size * len(rows)
-            with linking():
-                hessian_products(out := np.empty_like(rows), data, sample, point, rows)
-            return torch.from_numpy(out.reshape(v.shape)).to(v.dtype)
-
-        return product
-
-
 class RecipeEngine(OptimizerEngine):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.recipe = RECIPES[self.method.optimizer]
         self.model = cast(LinearModel, self.objective.oracle)
-        if (given := self.hessians) is not None:
-            self.hessians = _Hessians(self.objective, given.size, given.batch_size, given.seed)
-            self.optimizer.hessian_loss = self.hessians
+        if hasattr(self.optimizer, "_smoothness") and self._work <= _FOR_BLAS:
+            self.optimizer._smoothness = self._smoothness
+
+    @plain_numpy
+    def _renew_sketch(self) -> None:
+        """The class's work at an epoch's first step, which of a batch needs only the L2 term."""
+        w = self.objective.current()
+        l2 = torch.from_numpy(self.model.penalty.l2).to(w.dtype)
+        self.optimizer._renew(w, SimpleNamespace(with_decay=lambda v, x: v.addcmul(l2, x)))
+
+    def _smoothness(self, w: Tensor, batch: Batch, root: LowRank) -> Tensor:
+        """As the class has it. Its many small products would cost a quarter of an epoch."""
+        hessians = cast(SampledHessians, self.hessians)
+        picks, size = self.objective.draw(hessians.batch_size, hessians.generator())
+        self.objective.count += POWER_ITERATIONS * size
+        v = _array(gaussian_rows(1, w, self.optimizer.memory["step"]))[0]
+        sample, core = np.arange(size) if picks is None else picks, _array(root.core)
+        metric = m.Metric(core, _NONE, _array(root.rows), _NONE, np.empty((3, *core.shape)))
+        with linking():
+            arguments = sample, _array(w), self._vectors, root.base.item(), metric, v
+            return w.new_full((), smoothness(self._data(), *arguments))
+
+    def _data(self) -> Data:
+        return Data(self.model.samples, np.empty((2, self.model.classes)))
 
     def _take_steps(self, lrs: np.ndarray, deadline: float) -> None:
         position, count, period = 0, len(lrs), 2**62
         if self._work > _FOR_BLAS:
             period = 1
-        elif self.recipe.metric == m.SKETCH:
-            period = count
+        elif self.recipe.metric == m.SKETCH and self._memory().get("step"):
+            self._renew_sketch()
         elif self.recipe.estimate == m.MODELS:
             period = max(count, self.model.dim)
         for end in *sorted(self.marks(count)), count:
@@ -148,9 +149,9 @@ class RecipeEngine(OptimizerEngine):
             gram = rows @ rows.T
             matrix = np.empty_like(gram)
         elif self.recipe.metric == m.SKETCH:
-            sketch = LowRankHessian(self.optimizer)
-            base, rows, matrix, gram = (_array(x) for x in sketch.matrix())
-            state["base"], inverse = base.item(), _array(sketch.power(-1).core)
+            values, rows = _array(self._memory()["eigenvalues"]), arrays["eigenvectors"]
+            matrix, inverse = np.diag(values / values[-1] - 1), np.diag(values[-1] / values - 1)
+            state["base"], gram = values[-1], np.eye(len(values))
         return m.Metric(matrix, inverse, rows, gram, np.empty((3, *matrix.shape)))
 
     def _draws(self, step: int, steps: int) -> np.ndarray:
@@ -180,7 +181,7 @@ class RecipeEngine(OptimizerEngine):
         self, memory: Memory, lrs: np.ndarray, first: int, stop: int, deadline: float
     ) -> int:
         """Take the steps up to ``stop``, or as far as it can. Returns the next one's position."""
-        model, vectors, state = self.model, self._vectors, self._options.copy()[0]
+        vectors, state = self._vectors, self._options.copy()[0]
         w, arrays = self.objective.current(), {}
         vectors[m.W] = w.numpy()
         for name, value in memory.items():
@@ -190,20 +191,20 @@ class RecipeEngine(OptimizerEngine):
                 vectors[m.ROW_OF[name]] = value.numpy()
             elif name in m.FIELDS:
                 state[name] = value
-        metric, data = self._metric(arrays, state), _data(model)
+        metric, data = self._metric(arrays, state), self._data()
         table = m.Table(
             arrays.get("table", arrays.get("gradients", _NONE)),
             arrays.get("points", _NONE),
             arrays.get("matrices", _NONE[None]),
         )
-        plan, coins = self._plan or self.batching.epoch(0), np.empty(len(lrs))
+        plan, tosses = self._plan or self.batching.epoch(0), np.empty(len(lrs))
         position, stride = first, math.ceil(WORK_A_CALL / self._work)
         while position < stop:
             last, step = min(stop, position + stride), int(state["step"])
             if "probability" in self.optimizer.options:
                 seed = self.optimizer.options["seed"]
-                coins[position:last] = [coin(seed, step + k) for k in range(last - position)]
-            epoch = m.Epoch(*plan, lrs, coins, self._draws(step, last - position))
+                tosses[position:last] = coins(seed, range(step, step + last - position))
+            epoch = m.Epoch(*plan, lrs, tosses, self._draws(step, last - position))
             state["drawn"] = 0
             with linking():
                 position = run_steps(data, epoch, state, vectors, metric, table, position, last)

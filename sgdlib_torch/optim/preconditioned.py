@@ -37,10 +37,13 @@ class SSSVRG(HessianOptimizer, SVRG):
         super().__init__(params, lr, defaults={"rank": rank, "delta": delta}, **common)
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
-        v, metric = Snapshot(self).estimate(w, batch), LowRankHessian(self)
+        v = Snapshot(self).estimate(w, batch)
         if self.memory["epoch_steps"] == 0:
-            metric.refresh(w, batch, subspace_iteration)
-        return self.descend(w, v, metric)
+            self._renew(w, batch)
+        return self.descend(w, v, LowRankHessian(self))
+
+    def _renew(self, w: Tensor, batch: Batch) -> None:
+        LowRankHessian(self).refresh(w, batch, subspace_iteration)
 
 
 class _Sketchy(HessianOptimizer):
@@ -64,15 +67,18 @@ class _Sketchy(HessianOptimizer):
 
     def sketch(self, w: Tensor, batch: Batch, refresh: bool) -> tuple[LowRankHessian, Tensor]:
         """P and 1 / L."""
-        metric, memory = LowRankHessian(self), self.memory
         if refresh:
-            metric.refresh(w, batch, nystrom)
-            root = metric.power(-0.5)
-            smoothness = torch.stack([self._smoothness(w, batch, root) for _ in range(3)]).max()
-            # P lies below a Hessian, so a smoothness under 1 is the luck of a small batch.
-            scale = 1 / smoothness.clamp(min=1)
-            memory["scale"] = torch.where(scale > 0, scale, memory["scale"])
-        return metric, memory["scale"]
+            self._renew(w, batch)
+        return LowRankHessian(self), self.memory["scale"]
+
+    def _renew(self, w: Tensor, batch: Batch) -> None:
+        metric, memory = LowRankHessian(self), self.memory
+        metric.refresh(w, batch, nystrom)
+        root = metric.power(-0.5)
+        smoothness = torch.stack([self._smoothness(w, batch, root) for _ in range(3)]).max()
+        # P lies below a Hessian, so a smoothness under 1 is the luck of a small batch.
+        scale = 1 / smoothness.clamp(min=1)
+        memory["scale"] = torch.where(scale > 0, scale, memory["scale"])
 
     def _smoothness(self, w: Tensor, batch: Batch, root: LowRank) -> Tensor:
         product = self.hessian(w, batch, like_batch=True)

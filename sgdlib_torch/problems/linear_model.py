@@ -24,6 +24,8 @@ __all__ = ["LinearModel", "LinearOracle", "Pass", "Penalty", "on_host"]
 
 #: The entries of dense data that is worth a copy; and of such that is worth the kernels.
 _TINY, _HUGE = 2**15, 2**24
+#: The most Hessian products in one pass, each of which keeps margins for a block.
+_TOGETHER = 32
 
 #: Gives a vector for a block's positions and rows; sums that over the blocks of some samples.
 Work = Callable[[slice, Any], Array]
@@ -133,6 +135,20 @@ class LinearModel(LinearData):
             return out
 
         return product
+
+    def _products(self, c: np.ndarray, picks: Picks, vs: np.ndarray) -> np.ndarray:
+        """``hessian_product`` for each row of ``vs``. One pass takes them all, as more classes."""
+        count, shares = len(vs), np.broadcast_to(self._shares(picks), (len(c), 1))
+        weights, biases = vs[:, : self.size].reshape(-1, self.x.shape[1]), vs[:, self.size :]
+
+        def work(at: slice, rows: Any) -> np.ndarray:
+            z = rows.times(weights).reshape(-1, count, self.classes)
+            u = self.loss.times_curvature(c[at, None], z + biases if self.intercept else z)
+            u *= shares[at, None]
+            sums = rows.transposed_times(u.reshape(len(u), -1)).reshape(count, -1)
+            return np.concatenate([sums, u.sum(0)], 1) if self.intercept else sums
+
+        return self.x.sum_over_blocks(work, picks, len(weights) ** 0.7)
 
     def curvatures(self, known: Evaluation, picks: Picks = None) -> np.ndarray:
         y = self.targets if picks is None else self.targets[picks]
@@ -285,4 +301,12 @@ class LinearModel(LinearData):
                 lambda v: self._product(self._in_torch, picks, there, self._picked(picks)[1], v)
             )
         product = plain_numpy(self.hessian_product(c, picks))
-        return by_rows(lambda v: torch.from_numpy(product(on_host(v))).to(v.dtype))
+
+        def on_host_product(v: Tensor) -> Tensor:
+            x = on_host(v)
+            if x.ndim == 1:
+                return torch.from_numpy(product(x)).to(v.dtype)
+            parts = (self._products(c, picks, x[a:b]) for a, b in stretches(len(x), _TOGETHER))
+            return torch.from_numpy(np.concatenate([*parts])).to(v.dtype)
+
+        return on_host_product

@@ -239,7 +239,7 @@ class Softmax(Loss):
 
     def times_curvature(self, curvature: Array, u: Array) -> Array:
         pushed = curvature * u
-        return pushed - curvature * pushed.sum(1)[:, None]
+        return pushed - curvature * pushed.sum(-1)[..., None]
 
     def dual_moved(
         self, dual: np.ndarray, curvature: np.ndarray, u: np.ndarray, y: np.ndarray

@@ -11,7 +11,9 @@ from run_rig import assert_same_run, interrupt_at, logistic
 from solver_rig import KINDS, targets
 
 import sgdlib_torch as sl
+from sgdlib_torch.kernels.coins import coins
 from sgdlib_torch.linear import recipes
+from sgdlib_torch.optim.loopless import coin
 from sgdlib_torch.planning.solvers import SOLVERS, find_solver
 
 STOCHASTIC = [solver.name for solver in SOLVERS if solver.has_step and not solver.full_batch]
@@ -172,3 +174,9 @@ def test_a_step_that_is_worth_blas_is_left_to_the_class(monkeypatch):
     monkeypatch.setattr(recipes, "run_steps", None)
     x = np.random.default_rng(0).normal(size=(14, 500))
     assert_backends_agree(sl.LinearRegression(x, x[:, 0]), "Reg-oBFGS-Inf", max_epoch=1, lr=1e-3)
+
+
+@pytest.mark.parametrize("seed", [0, 77, -5, 2**63, 10**3000], ids=lambda seed: str(seed)[:9])
+@pytest.mark.parametrize("steps", [range(1), range(1100), range(10**9 - 40, 10**9 + 40)], ids=str)
+def test_the_compiled_coins_are_pythons(seed, steps):
+    assert coins(seed, steps).tolist() == [coin(seed, step) for step in steps]

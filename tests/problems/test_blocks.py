@@ -4,9 +4,11 @@ from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pytest
+import torch
 from scipy import sparse, special
 
 import sgdlib_torch as sl
+from sgdlib_torch.problems.oracle import oracle_of
 
 
 @pytest.mark.parametrize("layout", [np.array, sparse.csr_array], ids=["dense", "sparse"])
@@ -34,6 +36,11 @@ def test_gradients_and_products_are_those_of_numpy(layout, density, classes, som
     np.testing.assert_allclose(problem.grad(w, picks), gradient(w), atol=1e-14)
     differenced = (gradient(w + 1e-5 * v) - gradient(w - 1e-5 * v)) / 2e-5
     np.testing.assert_allclose(problem.hess_vec(w, v, picks), differenced, atol=1e-9)
+    factors = np.arange(40.0)[:, None]  # More vectors than one pass takes.
+    product = oracle_of(problem).hessian(torch.tensor(w), picks)
+    found = product(torch.tensor(factors * v + w))
+    np.testing.assert_allclose(found, factors * differenced + found[0].numpy(), atol=1e-7)
+    np.testing.assert_allclose(found[0], problem.hess_vec(w, w, picks), atol=1e-14)
 
 
 @pytest.mark.parametrize("layout", [np.array, sparse.csr_array], ids=["dense", "sparse"])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import products
 from ..compiler import inline, unsigned
 from ..linker import part
 
@@ -41,15 +42,13 @@ def subtract(out: Array, x: Array, y: Array) -> None:
 
 @part
 def multiply(out: Array, matrix: Array, x: Array) -> None:
-    for i in range(len(out)):
-        out[i] = _row_inner(matrix[i], x)
+    products.inline_margins(matrix, x[None], out[None])
 
 
 @part
 def add_rows(out: Array, a: float, x: Array, matrix: Array) -> None:
     """``out += a matrix' x``."""
-    for i in range(len(x)):
-        _row_add(out, a * x[i], matrix[i])
+    products.inline_spread(matrix, a, x[None], out[None])
 
 
 @part

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import inline, kernel, unsigned
+from ..compiler import inline, unsigned
 from ..linker import part
 from ..losses import LOGISTIC, POISSON, SOFTMAX, SQUARED_HINGE, to_slopes
 from ..rows import Samples, add_row, dot, expect_span, weight_of
@@ -82,9 +82,3 @@ def add_decay(out: Array, l2: Array, w: Array) -> float:
         out[j] += l2[j] * w[j]
         total += l2[j] * w[j] * w[j]
     return total / 2
-
-
-@kernel
-def hessian_products(out: Array, data: Data, batch: Array, w: Array, rows: Array) -> None:
-    for i in range(len(rows)):
-        evaluate(out[i], data, batch, w, rows[i], False)

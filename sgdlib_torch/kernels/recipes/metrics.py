@@ -2,13 +2,14 @@
 
 import math
 
-from ..compiler import unsigned
+from ..compiler import kernel, unsigned
 from ..iterates import clip, soft
 from ..linker import part
 from .algebra import Array, add, add_outer, add_rows, factorise, inner, multiply, put, substitute
-from .memory import DENSE, IDENTITY, L1, LIMITED, LOWER, UNIT, UPPER, A, B, C, Metric, Numbers
+from .batches import Data, add_decay, evaluate
+from .memory import DENSE, IDENTITY, L1, L2, LIMITED, LOWER, UNIT, UPPER, A, B, C, Metric, Numbers
 
-PROX_ITERATIONS = 10
+PROX_ITERATIONS, POWER_ITERATIONS = 10, 5
 
 
 @part
@@ -254,3 +255,19 @@ def add_pair(state: Numbers, vectors: Array, metric: Metric, s: Array, y: Array,
         add(u, -0.5 * (1 + inner(change, u) / sy), move)
         add_outer(metric.inverse, -1 / sy, move, u)
         add_outer(metric.inverse, -1 / sy, u, move)
+
+
+@kernel
+def smoothness(
+    data: Data, batch: Array, w: Array, vectors: Array, base: float, root: Metric, v: Array
+) -> float:
+    """``largest_eigenvalue`` of ``root H root``, for the batch's Hessian H. It overwrites v."""
+    x, y, length = vectors[A], vectors[B], math.sqrt(inner(v, v))
+    for _ in range(POWER_ITERATIONS):
+        scale = base / length if length else 0.0
+        _low_rank_times(x, scale, root.rows, root.matrix, v, root.work)
+        evaluate(y, data, batch, w, x, False)
+        add_decay(y, vectors[L2], x)
+        _low_rank_times(v, base, root.rows, root.matrix, y, root.work)
+        length = math.sqrt(inner(v, v))
+    return length

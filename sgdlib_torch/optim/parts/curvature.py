@@ -141,8 +141,8 @@ class LowRankHessian(Part):
 def largest_eigenvalue(product: Product, w: Tensor, seed: int, iterations: int = 10) -> Tensor:
     """The largest eigenvalue in magnitude, by the power method, which errs low."""
     v = gaussian_rows(1, w, seed)[0]
-    length = v.norm()
+    length = torch.linalg.vector_norm(v)
     for _ in range(iterations):
-        v = product(torch.where(length > 0, v / length, 0.0))
-        length = v.norm()
+        v = product((v / length).nan_to_num(0.0, 0.0, 0.0))
+        length = torch.linalg.vector_norm(v)
     return length
