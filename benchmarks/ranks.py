@@ -87,7 +87,7 @@ def _sharded(rank: int, rows: int = 1_500_000) -> list[str]:
 
 
 def _shared_out(rank: int, epochs: int = 40) -> list[str]:
-    problems = {f"{rows} rows": partial(network, "cpu", rows) for rows in (1536, 1024, 768)}
+    problems = {f"{rows} rows": partial(network, "cpu", rows) for rows in range(1536, 511, -256)}
     solvers = ["oLBFGS-Lim", "SVRG", "Adam", "SAGA", "SGD"]
     run = partial(sl.benchmark, problems, solvers, tune=True, seeds=5, batch_size=16)
     run(max_epoch=1, tune=False, seeds=2)  # Imports and kernels, on both ranks.
