@@ -9,6 +9,7 @@ from sklearn.preprocessing import scale
 
 import sgdlib_torch as sl
 from sgdlib_torch.experiments.path_walker import Walker
+from sgdlib_torch.problems.linear_model import LinearModel
 
 RANDOM = np.random.default_rng(0)
 X, Y = datasets.load_diabetes(return_X_y=True, scaled=False)
@@ -70,6 +71,23 @@ def test_points_are_optimal_and_proven_without_a_solve(name, solved):
         optimum, cost = (float(alone.cost(w)) for w in (sl.solve(alone).w, path.w[k].double()))
         assert path.cost[k] == pytest.approx(cost, rel=tol / 10)
         assert cost - optimum <= path.gap_bound[k] + tol / 100 * abs(cost)
+
+
+@pytest.mark.parametrize("tol", [1e-1, 1e-4])
+@pytest.mark.parametrize("name", POSED)
+def test_a_loose_proof_covers_the_true_gap(name, tol):
+    path = sl.regularization_path(POSED[name](l1=1.0), count=12, ratio=0.01, tol=tol)
+    for value, w, bound in zip(path.values, path.w.double(), path.gap_bound, strict=True):
+        alone = POSED[name](l1=value).double()
+        optimum = float(alone.cost(sl.solve(alone, w_init=w, tol=1e-11).w))
+        assert float(alone.cost(w)) - optimum <= bound + 1e-13 * abs(optimum)
+
+
+def test_a_logistic_path_takes_few_passes(monkeypatch):
+    passes, original = [], LinearModel.pass_at
+    monkeypatch.setattr(LinearModel, "pass_at", lambda *a: passes.append(1) or original(*a))
+    sl.regularization_path(sl.LogisticRegression(Z, Y > 140, l2=0, intercept=True), count=100)
+    assert 100 < len(passes) < 200
 
 
 def test_columns_that_screening_missed_are_taken_in(monkeypatch, solved):
