@@ -79,6 +79,7 @@ class Implicit(NamedTuple):
     ridge: np.ndarray
     w: np.ndarray  # Where `slope` was taken.
     shift: np.ndarray  # Scratch for the change in each class's margins, then for its mean by p.
+    before: np.ndarray  # Scratch for u and then ``shift``, as they were a sweep ago.
 
 
 @inline
@@ -106,23 +107,67 @@ def _visit(h: Implicit, q: Quadratic, u: np.ndarray, j: int, along_means: float)
 
 
 @kernel
+def _value(h: Implicit, q: Quadratic, u: np.ndarray) -> float:
+    """How far the quadratic plus the penalty has risen since w."""
+    total, square = 0.0, -(_along_means(h, u) ** 2)
+    for j in range(len(u)):
+        move = u[j] - h.w[j]
+        total += (q.slope[j] + h.ridge[j] * move / 2) * move + q.l1[j] * (abs(u[j]) - abs(h.w[j]))
+    for i in range(0 if h.p.size else h.shift.shape[1]):
+        square += h.shift[0, i] ** 2
+    for k in range(len(h.p)):
+        for i in range(h.shift.shape[1]):
+            square += h.c[k, i] * h.shift[k, i] * (h.shift[k, i] - h.shift[-1, i])
+    return total + square / 2
+
+
+@inline
+def _along_means(h: Implicit, u: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(u)):
+        total += h.means[j] * (u[j] - h.w[j])
+    return total
+
+
+@kernel
+def _carry_on(now: np.ndarray, before: np.ndarray, momentum: float) -> None:
+    """Repeat this part of the last move; or undo it, for a momentum below 0."""
+    for i in range(len(now)):
+        here = before[i] if momentum < 0 else now[i]
+        now[i], before[i] = here + momentum * (here - before[i]), here
+
+
+@kernel
 def sweep_columns(
     h: Implicit, q: Quadratic, u: np.ndarray, order: np.ndarray, fraction: float, most: int
 ) -> int:
-    """With H implicit. Three sweeps in four leave out the coordinates that last stood still."""
-    first, state, along_means, count = 0.0, unsigned(1), 0.0, len(order)
+    """With H implicit. Three sweeps in four leave out the coordinates that last stood still.
+
+    Nesterov's momentum carries on from each sweep, for correlated columns need many. It starts
+    anew, from the sweep before, if the value has risen (O'Donoghue and Candès, 2015).
+    """
+    first, state, count, streak, least = 0.0, unsigned(1), len(order), 0, 0.0
     for sweep in range(most):
         count = count if sweep % 4 else len(order)
         progress, moving, state = 0.0, 0, _shuffle(order, count, state)
+        along_means = _along_means(h, u)
         for place in range(count):
             j = order[place]
             move = _visit(h, q, u, j, along_means)
-            if move != 0:
+            if move != 0 or u[j] != h.before[j]:
                 progress = progress + h.diagonal[j] * move * move
                 along_means = along_means + h.means[j] * move
                 order[place], order[moving], moving = order[moving], j, moving + 1
-        first, count = first if sweep else progress, moving
-        if sweep % 4 == 0 and not progress > fraction * first:
+        first, count, value = first if sweep else progress, moving, _value(h, q, u)
+        done = sweep + 1 == most or (sweep % 4 == 0 and not progress > fraction * first)
+        if streak > 1 and value > least:
+            momentum, streak = -1.0, 0
+        else:
+            momentum, streak, least = 0.0 if done else streak / (streak + 3), streak + 1, value
+        _carry_on(u, h.before[: len(u)], momentum)
+        for k in range(len(h.shift)):
+            _carry_on(h.shift[k], h.before[len(u) + k * h.shift.shape[1] :], momentum)
+        if done:
             return sweep + 1
     return most
 

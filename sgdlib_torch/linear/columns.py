@@ -70,8 +70,9 @@ class Columns:
             )
         diagonal = np.maximum(diagonal - means**2, 1e-13 * diagonal) + ridge + 1e-290
         shift = np.zeros((model.classes + coupled, self.n))
+        scratch, c = (shift, np.append(u, shift)), weights if coupled else p
         implicit = coordinate.Implicit(
-            columns, owners, weights if coupled else p, p, means, diagonal, ridge, start, shift
+            columns, owners, c, p, means, diagonal, ridge, start, *scratch
         )
         sweeps = coordinate.sweep_columns(implicit, q, u, order, fraction, most)
         if eliminated:

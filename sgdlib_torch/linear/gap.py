@@ -112,7 +112,12 @@ class DualityGap:
         if model.separable and equations > self.objective.samples * model.classes:
             return math.inf  # The dual point has fewer unknowns.
         c, dual, v, move = self.curvatures, self.slopes, balanced(model, self.v), np.zeros_like(w)
-        pull = side.excess(v) - v  # The penalty's subgradient, which v is to balance.
+        excess = side.excess(v)
+        faults = abs(excess) / (self._noises + 1e-300)
+        if model.separable and (faults * ~free).max() > 10 * (faults * free).max() + 1:
+            if self.quick < math.inf:  # The fault lies with coordinates that the step leaves out.
+                return self.quick
+        pull = excess - v  # The penalty's subgradient, which v is to balance.
         system, size = NewtonSystem(self.objective, model, free), math.inf
         for _ in range(30):
             stray = unscalable(penalty, v) & (abs(v) > self._noises) & ~free

@@ -20,6 +20,9 @@ from .gram import Draws, Grams
 from .newton import NewtonEngine, Point
 from .statistics import least_subgradient
 
+#: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
+_BRINK = 0.1
+
 
 class _Subproblem(NamedTuple):
     """The quadratic model on a working set. Its vectors have an entry for each of ``places``."""
@@ -86,7 +89,7 @@ class NewtonCD(NewtonEngine):
         model, penalty, w, costs = self.model, self.penalty, point.w, self.costs
         whole = costs.matrix(model.dim)
         final = model.loss.quadratic and whole < 60 * costs.full_pass  # One matrix ends the work.
-        if (final or whole < 6 * CALL) and model.dim <= costs.samples:
+        if (final or whole < 6 * CALL + 2 * costs.full_pass) and model.dim <= costs.samples:
             return np.ones(model.dim, bool), True
         g, survey = point.g, model.survey
         if model.intercept:  # What a step in the intercept alone would remove does not count.
@@ -112,6 +115,9 @@ class NewtonCD(NewtonEngine):
                 gains = gains**2 / (spreads[wanting % len(spreads)] + 1e-300)
             best = np.argpartition(-gains, room)[:room]
             wanting = wanting[best if self.groups is None else gains >= gains[best].min()]
+        elif self.groups is None:  # Those on the brink would cost another step, once pushed over.
+            brink = (urge > -_BRINK * penalty.l1) & ~chosen
+            wanting = brink if np.count_nonzero(brink) <= room else wanting
         chosen[wanting] = True
         return chosen, complete
 
