@@ -114,9 +114,9 @@ class DualityGap:
         c, dual, v, move = self.curvatures, self.slopes, balanced(model, self.v), np.zeros_like(w)
         excess = side.excess(v)
         faults = abs(excess) / (self._noises + 1e-300)
-        if model.separable and (faults * ~free).max() > 10 * (faults * free).max() + 1:
-            if self.quick < math.inf:  # The fault lies with coordinates that the step leaves out.
-                return self.quick
+        elsewhere = (faults * ~free).max() > 10 * (faults * free).max() + 1
+        if model.separable and elsewhere and self.quick < math.inf:
+            return self.quick  # The step would leave out the coordinates that are at fault.
         pull = excess - v  # The penalty's subgradient, which v is to balance.
         system, size = NewtonSystem(self.objective, model, free), math.inf
         for _ in range(30):

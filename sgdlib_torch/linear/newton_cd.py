@@ -115,7 +115,7 @@ class NewtonCD(NewtonEngine):
                 gains = gains**2 / (spreads[wanting % len(spreads)] + 1e-300)
             best = np.argpartition(-gains, room)[:room]
             wanting = wanting[best if self.groups is None else gains >= gains[best].min()]
-        elif self.groups is None:  # Those on the brink would cost another step, once pushed over.
+        elif self.groups is None:  # Once pushed over, those on the brink would cost another step.
             brink = (urge > -_BRINK * penalty.l1) & ~chosen
             wanting = brink if np.count_nonzero(brink) <= room else wanting
         chosen[wanting] = True

@@ -128,7 +128,10 @@ def through_samples(
         return step
 
     error = max(factor.error, 1e-14 * diagonals.sum())  # The identity takes a difference.
-    return about(shares @ x if model.intercept else None, solve), error
+    if not model.intercept:
+        return solve, error
+    # For least squares the proof will want the same mean.
+    return about(model.mean_row[None, :d] if model.loss.quadratic else shares @ x, solve), error
 
 
 def between_classes(solve: Solve, ridge: np.ndarray) -> Solve:
