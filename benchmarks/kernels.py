@@ -13,7 +13,7 @@ from sgdlib_torch.planning.solvers import SOLVERS
 
 from .measure import in_new_process, print_table, take_turns, timed
 
-ROWS, FEATURES, BATCH = 3000, 70, 10
+ROWS, FEATURES, BATCH, EPOCHS = 3000, 70, 10, 4
 STOCHASTIC = [solver.name for solver in SOLVERS if solver.has_step and not solver.full_batch]
 
 
@@ -26,11 +26,14 @@ def _problem() -> sl.LogisticRegression:
     return sl.LogisticRegression(x, y, l2=1e-4)
 
 
-def _epoch(problem: sl.Problem, solver: str, backend: str, epochs: int) -> float:
-    """The mean time of the epochs after the first, with all their work besides the steps."""
-    options = {"batch_size": BATCH, "max_epoch": 1 + epochs, "tol": 0, "backend": backend}
+def _epoch(problem: sl.Problem, solver: str, backend: str) -> float:
+    """The mean time of the epochs after the first, with all their work besides the steps.
+
+    Coins and early ends make epochs differ, so both backends must run the same ones.
+    """
+    options = {"batch_size": BATCH, "max_epoch": 1 + EPOCHS, "tol": 0, "backend": backend}
     times = sl.solve(problem, solver, **options).history["time"]
-    return (times[-1] - times[1]) / epochs
+    return (times[-1] - times[1]) / EPOCHS
 
 
 def _compare_all() -> float:
@@ -47,16 +50,12 @@ def main() -> None:
     problem, seconds = _problem(), {}
 
     def row(solver: str) -> tuple:
-        runs = {
-            backend: partial(_epoch, problem, solver, backend, epochs)
-            for backend, epochs in {"torch": 1, "compiled": 5}.items()
-        }
-        slow, fast = seconds[solver] = tuple(take_turns(runs, 7).values())
-        return solver, 1e6 * slow * BATCH / ROWS, 1e6 * fast * BATCH / ROWS, slow / fast
+        runs = {name: partial(_epoch, problem, solver, name) for name in ("torch", "compiled")}
+        slow, fast = seconds[solver] = tuple(take_turns(runs, 5).values())
+        return solver, 1e3 * slow, 1e3 * fast, slow / fast
 
-    print_table(
-        ["solver", "torch, µs a step", "compiled, µs a step", "ratio"], map(row, STOCHASTIC)
-    )
+    header = ["solver", "torch, ms an epoch", "compiled, ms an epoch", "ratio"]
+    print_table(header, map(row, STOCHASTIC))
 
     tune = partial(sl.compare, problem, STOCHASTIC, tune=True, max_epoch=20, batch_size=BATCH)
     tuned, svrg = timed(tune)[0], seconds["SVRG"][0]

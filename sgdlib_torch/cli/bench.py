@@ -35,8 +35,15 @@ def run(args: argparse.Namespace) -> int:
     finally:
         if args.out is not None and ran:
             _write(bench, args.out, args.gap)
-    close(args.out, bench.interrupted, list(problems))
+    if not _refused_a_checkpoint(bench, args.out):
+        close(args.out, bench.interrupted, list(problems))
     return INTERRUPTED if bench.interrupted else 0 if ran else FAILED
+
+
+def _refused_a_checkpoint(bench: sl.Benchmark, out: Path | None) -> bool:
+    """Then all are kept: the file may be another command's, and the others spare a second try."""
+    reasons = (why for comparison in bench.values() for why in comparison.failures.values())
+    return out is not None and any(str(out / "checkpoints") in why for why in reasons)
 
 
 def _files(trains: list[str], tests: list[str] | None) -> dict[str, tuple[str, str | None]]:
@@ -61,7 +68,7 @@ def _problem(
     try:
         return read_problem(own, device, Team())
     except (ValueError, OSError) as error:
-        tell(f"warning: skipping {train}: {error}")
+        tell(f"warning: skipping {train}: {str(error).removeprefix(f'{train}: ')}")
         raise
 
 

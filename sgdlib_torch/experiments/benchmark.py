@@ -22,6 +22,7 @@ from ..planning.shards import check_problem
 from ..planning.solve import warn_of_trouble
 from ..problems import Problem
 from ..problems.oracle import oracle_of
+from ..runner.checkpoint import CheckpointError
 from ..runner.files import PathLike, from_json, to_json
 from ..runner.fingerprint import contents_of, digest_of
 from ..runner.mapping.compiling import Compiler
@@ -180,6 +181,8 @@ class _Worker:
                 options = options | {"checkpoint": folder_of(name, options["checkpoint"])}
             try:
                 race.run(label, solver, options, show)
+            except CheckpointError as error:  # Like any bad file, it must not end the rest.
+                race.comparison.failures[label] = str(error)
             except KeyboardInterrupt:
                 race.comparison.interrupted = True
                 raise

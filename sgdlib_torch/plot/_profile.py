@@ -16,7 +16,8 @@ def performance_profile(
     """Draw the share of the problems that each solver solves within a factor of the best effort.
 
     A curve starts at the share on which its solver is the best, and ends at the share that it
-    solves at all. A problem that none solves counts against all.
+    solves at all. A problem that none solves counts against all. Times compare only within a
+    backend, so if there are several, each curve names its own.
 
     Args:
         x: The effort: "time", "grad_calc_count" or "epoch". See ``Benchmark.effort``.
@@ -33,6 +34,11 @@ def performance_profile(
         ratios = np.where(np.isinf(spent), np.inf, np.where(spent == best, 1.0, spent / best))
     end = max(2.0, ratios[np.isfinite(ratios)].max(initial=1.0) ** 1.15)
 
+    backends = {
+        label: {run.backend for part in bench.values() for run in part.runs.get(label, ())}
+        for label in efforts[0]
+    }
+    marked = x == "time" and len(set().union(*backends.values())) > 1
     canvas = Canvas(ax, spent.shape[1])
     ax = canvas.ax
     for index, (label, own) in enumerate(zip(efforts[0], ratios.T, strict=True)):
@@ -41,7 +47,8 @@ def performance_profile(
         look = {"drawstyle": "steps-post", "markevery": None, "clip_on": False}
         # Curves often coincide, so each is narrower than those that it may cover.
         width = 2.6 - 1.7 * index / max(1, spent.shape[1] - 1)
-        canvas.name(canvas.line(index, factors, shares, lw=width, **look), label)
+        mark = f" ({', '.join(sorted(backends[label]))})" if marked and backends[label] else ""
+        canvas.name(canvas.line(index, factors, shares, lw=width, **look), label + mark)
     ax.set_xscale("log", base=2 if end < 100 else 10)
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.xaxis.set_minor_locator(NullLocator())

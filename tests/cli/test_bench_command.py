@@ -52,6 +52,23 @@ def test_files_of_one_name_are_told_apart_and_take_their_own_test_sets(tmp_path,
     assert main(["bench", str(tmp_path / "absent")]) == 1
 
 
+def test_a_damaged_checkpoint_costs_one_run_and_deletes_nothing(tmp_path, monkeypatch, capsys):
+    files = write(tmp_path / "a", 30), write(tmp_path / "b", 40)
+    command = ["bench", *files, "--solvers", "SGD", "--max-epoch", "2", "--out", str(tmp_path)]
+    with monkeypatch.context() as patch:
+        patch.setattr("sgdlib_torch.cli.bench.close", lambda *_: None)  # As if it were killed.
+        assert main(command) == 0
+    damaged, sound = tmp_path.glob("checkpoints/*/*.pt")
+    damaged.write_bytes(b"cut")
+    assert main(command) == 0
+    assert f"{damaged} is not a checkpoint" in capsys.readouterr().out
+    assert sorted(map(len, sl.load(tmp_path / "results.json").values())) == [0, 1]
+    assert damaged.exists() and sound.exists()
+    damaged.unlink()
+    assert main(command) == 0
+    assert not (tmp_path / "checkpoints").exists()
+
+
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()

@@ -80,8 +80,9 @@ def test_an_interrupted_benchmark_resumes_and_refuses_other_data(tmp_path):
     assert [record["epoch"] for record in seen] == [3, 4, *range(5), *range(5)]
     assert_same_benchmark(resumed, sl.benchmark(problems, solvers, max_epoch=4))
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
-    with pytest.raises(ValueError, match="different problem"):
-        sl.benchmark({"b": ridge}, solvers, **options)
+    changed = sl.benchmark({"b": ridge, "c": ridge}, solvers, **options)
+    assert not changed["b"].runs and "different problem" in changed["b"].failures["SAGA"]
+    assert list(changed["c"]) == ["SGD", "SAGA"]
 
 
 def reaching(*seconds):
@@ -133,6 +134,17 @@ def test_the_profile_is_that_of_dolan_and_more(gap, curves):
         sl.plot.performance_profile(BY_HAND, x="cost")
     with pytest.raises(TypeError, match="not a Comparison"):
         sl.plot.performance_profile(BY_HAND["p"])
+
+
+def test_a_profile_of_times_names_the_backends_if_they_differ():
+    def names(x, *solvers):
+        bench = sl.benchmark({"a": logistic}, solvers, max_epoch=1)
+        ax = sl.plot.performance_profile(bench, x, ax=Figure().subplots())
+        return [line.get_label() for line in ax.lines]
+
+    assert names("time", "SAGA", "GD") == ["SAGA (compiled)", "GD (torch)"]
+    assert names("epoch", "SAGA", "GD") == ["SAGA", "GD"]
+    assert names("time", "SAGA", "SGD") == ["SAGA", "SGD"]
 
 
 def sample():
