@@ -7,6 +7,7 @@ import numpy as np
 from ..kernels import coordinate
 from ..kernels.rows import SparseRows
 from ..problems.linear_model import LinearModel
+from .gram import complements
 
 
 class Columns:
@@ -57,9 +58,8 @@ class Columns:
         scales = np.ones((1, self.n)) if coupled else np.sqrt(weights)
         columns = self._transposed(features, scales[0], model.intercept)
         p = np.ascontiguousarray(c.T) if coupled else np.empty((0, 0))
-        coordinate.column_sums(
-            columns, owners, weights * abs(1 - p) if coupled else np.ones_like(scales), 2, diagonal
-        )
+        own = weights * complements(c).T if coupled else np.ones_like(scales)
+        coordinate.column_sums(columns, owners, np.ascontiguousarray(own), 2, diagonal)
         eliminated = model.intercept and not coupled
         if eliminated:
             coordinate.column_sums(columns, owners, scales, 1, means)

@@ -34,6 +34,20 @@ def has_gap(model: LinearModel) -> bool:
     return bool(model.loss.kernel and (model.separable or (known and uniform)))
 
 
+def least_loss(objective: Objective, model: LinearModel) -> float:
+    """The mean loss if each sample had its own best margin: 0, but for Poisson's."""
+    if not model.loss.signed:
+        return 0.0
+    zeros = np.zeros(model.targets.shape)
+    terms = model.shares * model.loss.conjugate(zeros, zeros, model.targets)
+    return -float(objective.mean_over_ranks(terms.sum()))
+
+
+def allowed_gap(cost: float, least: float, tol: float) -> float:
+    """``tol`` of what the cost has beyond the ``least_loss``, plus its rounding."""
+    return tol * (cost - least) + 200 * EPS * abs(cost)
+
+
 class DualityGap:
     """The bounds at one iterate. ``dual`` is the latest one's dual point, before any scaling."""
 

@@ -36,6 +36,11 @@ def by_importance(sizes: np.ndarray, count: int, offset: float) -> tuple[np.ndar
     return picks, 1 / chances[picks]
 
 
+def complements(p: np.ndarray) -> np.ndarray:
+    """``1 - p`` for a softmax's rows, as the others' sum: that keeps its digits if p is near 1."""
+    return p @ (1 - np.eye(p.shape[1]))
+
+
 class Grams:
     """Builds ``X' diag(weights) X`` and what is made of it. An intercept is a last column of ones.
 
@@ -87,7 +92,7 @@ class Grams:
     def class_curvatures(self, p: np.ndarray) -> np.ndarray:
         """As ``mean_curvature``, with a row for each class of a softmax."""
         classes = self.model.classes
-        return (self.model.shares * (classes / (classes - 1)) * p * abs(1 - p)).T
+        return (self.model.shares * (classes / (classes - 1)) * p * complements(p)).T
 
     def sample(
         self, weights: np.ndarray, count: int, offset: float
@@ -296,7 +301,7 @@ class Grams:
                 roots,
             )
             own = p[at].T.astype(self.dtype)
-            spread = np.sqrt(p[at] * abs(1 - p[at])).T.astype(self.dtype)
+            spread = np.sqrt(p[at] * complements(p[at])).T.astype(self.dtype)
             stacked, blocks = np.empty((size, columns.shape[1]), self.dtype), []
             for k, span in enumerate(spans):
                 chosen = columns[kept[k]]

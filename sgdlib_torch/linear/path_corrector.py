@@ -21,7 +21,7 @@ from ..runner.objective import Objective
 from .cholesky import DOUBLE_BOOST, diagonal_of
 from .conjugates import EPS
 from .costs import CALL, Costs
-from .gap import DualityGap
+from .gap import DualityGap, allowed_gap
 from .gram import Draws, Grams
 from .quadratics import start_active_set
 from .statistics import least_subgradient
@@ -32,6 +32,8 @@ _LIFE = 5
 _SLOW = 0.04
 #: Steps whose gains fall more slowly than this leave more error behind, so they go on for longer.
 _QUICK = 1e-3
+#: A feature is flat if its samples have less than this part of the mean curvature.
+_FLAT = 1e-4
 
 
 class Visit(NamedTuple):
@@ -74,11 +76,15 @@ class Corrector:
         spent: What the steps on the present matrix have cost.
         margins, peak: Where the matrix was made, and the largest curvature there.
         noise: The rounding of a gradient, within which an equation counts as met.
+        adrift: Whether a feature is flat and has no penalty, as when it separates its samples.
+            Nothing would then bring its weight back from a wrong prediction.
     """
 
-    def __init__(self, objective: Objective, model: LinearModel, chosen: np.ndarray) -> None:
+    def __init__(
+        self, objective: Objective, model: LinearModel, chosen: np.ndarray, least: float
+    ) -> None:
         features = np.flatnonzero(chosen[: model.size].reshape(model.classes, -1).any(0))
-        self.objective, self.model = objective, model
+        self.objective, self.model, self.least = objective, model, least
         self.others, self.part = ~chosen, model.on_columns(features)
         self.places = self.part.flat(Grams(model, features).coordinates)
         self.unit = Penalty(*(terms[self.places] for terms in model.penalty))
@@ -118,13 +124,15 @@ class Corrector:
                 continue
             if stale:
                 self._build(known, penalty, u)
+            if self.adrift:
+                return None
             last, grad = u.copy(), known.grad[moving] + penalty.l2 * u
             self._step(slope := grad.copy(), penalty, u)
             move = u - last
             square = abs(float(move.dot(slope - grad)))
             stuck = square > 0.8 * last_square and last_cost - cost <= 1e-15 * abs(cost)
             rate = square / last_square
-            if square * max(1, rate / _QUICK) <= close * abs(cost) or stuck:
+            if square * max(1, rate / _QUICK) <= close * (cost - self.least) or stuck:
                 w[self.at] = u
                 return Step(known, penalty, u, move, slope, square)
             stale = rate > _SLOW and not stale
@@ -137,14 +145,15 @@ class Corrector:
         start, penalty, end, move, slope, square = step
         own, terms = slope - penalty.l2 * end, penalty_value(penalty, end)
         cost = start.loss + move.dot(start.grad[self.moving] + own) / 2 + terms
-        if (bound := self._bound(step)) <= tol * abs(cost):
+        if (bound := self._bound(step)) <= allowed_gap(cost, self.least, tol):
             grad = start.grad if whole else self.model.mean_of_rows(start.slopes)
             grad[self.at] = own
             return Proof(cost, bound, grad, self.scales * math.sqrt(self.peak * square))
         part.latest = part.pass_at(w[self.places])
         gap = DualityGap(self.objective, part, torch.from_numpy(part.latest.w))
         cost, bound = gap.loss + terms, gap.quick
-        if bound > 10 * tol * abs(cost):  # As with a free feature, whose slope is never quite 0.
+        # As with a free feature, whose slope is never quite 0.
+        if bound > 10 * allowed_gap(cost, self.least, tol):
             bound = gap.thorough(100)
         return Proof(cost, bound, gap.v if whole else self.model.mean_of_rows(gap.dual), 0.0)
 
@@ -166,6 +175,8 @@ class Corrector:
         self.margins, self.peak, diagonal = known.margins, c.max(), diagonal_of(self.matrix)
         size = math.sqrt((self.part.shares * known.slopes**2).sum())
         self.noise = 50 * EPS * (size * self.scales[self.at] + penalty.l1)
+        flat = diagonal < _FLAT * c.mean() * self.scales[self.at] ** 2
+        self.adrift = bool((flat & (penalty.l1 + penalty.l2 == 0)).any())
         self.boost = 100 * DOUBLE_BOOST * (diagonal + penalty.l2) + 1e-290
         diagonal += penalty.l2 + self.boost
         self.active = start_active_set(self.matrix, Quadratic(u, *penalty[1:]), u)

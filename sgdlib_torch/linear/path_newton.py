@@ -20,6 +20,7 @@ from ..problems.variants import with_penalty
 from ..runner.objective import Objective
 from ..runner.ranks import Team
 from .costs import LARGEST, Costs
+from .gap import allowed_gap, least_loss
 from .path import Solution
 from .path_corrector import Corrector, Visit, penalty_value
 
@@ -38,6 +39,7 @@ class Follower:
         self.model, self.tol = LinearModel(with_penalty(problem, "l1", 1.0)), tol
         self.objective, self.dtype = Objective(self.model, Team()), problem.weight.dtype
         self.costs = Costs.of(self.objective, self.model)
+        self.least = least_loss(self.objective, self.model)
         self.trail: deque[Visit] = deque(maxlen=3)
         self.corrector: Corrector | None = None
 
@@ -66,10 +68,10 @@ class Follower:
                 return None
             part = corrector.part
             cost, bound, grad, doubt = corrector.prove(w, step, tol)
-            guess, goal = Visit(value, w, grad), tol * abs(cost)
+            guess, goal = Visit(value, w, grad), allowed_gap(cost, self.least, tol)
             # The part's proof holds for the whole if its dual point is feasible there.
             missed = (_pull(model, w, grad) + doubt > l1)[corrector.others]
-            if bound <= goal and not missed.any():
+            if bound <= goal < math.inf and not missed.any():
                 break
             close *= _CLOSE
         else:
@@ -78,7 +80,7 @@ class Follower:
         if self.dtype != torch.float64:
             v = on_host(rounded)[corrector.places]
             rise = part.pass_at(v).loss + penalty_value(part.penalty, v) - cost
-            cost, bound = cost + rise, bound + rise
+            cost, bound = cost + rise, bound + max(rise, 0.0)
         self.trail.append(guess)
         self.corrector = corrector
         return Solution(rounded, cost, bound + 1e-14 * abs(cost), True) if bound <= goal else None
@@ -102,7 +104,7 @@ class Follower:
         size, chosen = size + size // 10 + 30, np.ones(len(nearness), bool)
         if size < 0.8 * len(nearness):
             chosen[np.argpartition(-nearness, size)[size:]] = False
-        return Corrector(self.objective, self.model, chosen)
+        return Corrector(self.objective, self.model, chosen, self.least)
 
 
 def _pull(model: LinearModel, w: np.ndarray, grad: np.ndarray) -> np.ndarray:

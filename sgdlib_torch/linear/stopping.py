@@ -3,7 +3,6 @@
 import math
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +12,7 @@ from ..runner.statistics import Record, Statistics
 from ..runner.stopping import Stopping
 from .conjugates import EPS, unscalable
 from .costs import Costs
-from .gap import DualityGap
+from .gap import DualityGap, allowed_gap, least_loss
 from .hints import stalled_on_scale
 
 
@@ -51,16 +50,10 @@ class LinearStopping(Stopping):
 
     @cached_property
     def _least_loss(self) -> float:
-        """The mean loss if each sample had its own best margin: 0, but for Poisson's."""
-        model = self.model
-        if not model.loss.signed:
-            return 0.0
-        zeros = np.zeros(model.targets.shape)
-        terms = model.shares * model.loss.conjugate(zeros, zeros, model.targets)
-        return -float(self.objective.mean_over_ranks(terms.sum()))
+        return least_loss(self.objective, self.model)
 
     def _goal(self, record: Record, tol: float) -> float:
-        return tol * (record["cost"] - self._least_loss) + 200 * EPS * abs(record["cost"])
+        return allowed_gap(record["cost"], self._least_loss, tol)
 
     def _quick_bound(self, w: Tensor, record: Record) -> float:
         if self._latest is None or not (self._latest[0] is w or self._latest[0].equal(w)):

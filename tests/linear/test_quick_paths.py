@@ -143,3 +143,44 @@ def test_sorted_rows_with_few_distinct_margins_get_their_proof():
     moved = 21000 * path.values
     odds = special.logit((7000 - moved) / 10000) - special.logit((2000 + moved) / 11000)
     np.testing.assert_allclose(path.w[:, 0], odds, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize(
+    "kind", [sl.LogisticRegression, sl.PoissonRegression, sl.SoftmaxRegression]
+)
+def test_a_free_feature_that_separates_some_samples_acts_as_if_they_were_gone(kind, dtype):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(100, 10)).astype(dtype)
+    edges = [0] if kind is sl.LogisticRegression else [-0.5, 0.5]
+    y = np.digitize(x[:, 1] + random.normal(size=100), edges)
+    x[:, 0] = gone = (y == 0) & (random.random(100) < 0.2)
+    problem = kind(x, y, l2=0, intercept=True, penalty_weights=[0] + [1] * 9)
+    path, share = sl.regularization_path(problem, count=20, ratio=0.1), 1 - gone.mean()
+    rest = sl.solve(kind(x[~gone, 1:], y[~gone], l1=path.values[-1] / share, intercept=True))
+    assert path.cost[-1] == pytest.approx(share * rest.history.cost[-1], rel=1e-4)
+    assert path.w.abs().max() < 300
+
+
+def test_a_step_to_where_the_cost_overflows_proves_nothing():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(50, 3))
+    y, box = random.poisson(100 * np.exp(0.3 * x[:, 0])), sl.prox.Box(-1.0, 1.0)
+    path = sl.regularization_path(sl.PoissonRegression(x + 2000, y, regularizer=box), count=30)
+    for value, cost in zip(path.values[:3], path.cost, strict=False):
+        alone = sl.solve(sl.PoissonRegression(x + 2000, y, l1=value, regularizer=box))
+        assert cost == pytest.approx(alone.history.cost[-1], rel=1e-8)
+
+
+def test_large_counts_do_not_loosen_the_tolerance():
+    counts = np.random.default_rng(0).poisson(1000 * np.exp(0.3 * Z[:, 0]))
+    problem = sl.PoissonRegression(Z, counts, l2=0, intercept=True)
+    path, least = sl.regularization_path(problem), (counts - special.xlogy(counts, counts)).mean()
+    assert (path.gap_bound <= 1.1e-8 * (path.cost - least)).all()
+
+
+def test_rounding_a_weight_across_its_bound_leaves_no_negative_gap():
+    x = np.random.default_rng(0).normal(size=(500, 20)).astype("f4")
+    y = x[:, 0] + x[:, 1] > x[:, 2]
+    problem = sl.LogisticRegression(x, y, regularizer=sl.prox.Box(-0.7, 0.1))
+    assert sl.regularization_path(problem, count=30).gap_bound.min() >= 0
