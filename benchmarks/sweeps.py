@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ import sgdlib_torch as sl
 from .measure import in_new_process, print_table, timed
 
 ROOT = Path(__file__).parents[1]
-ROWS, BATCH, EPOCHS, SEEDS, RUNS = 1024, 16, 40, 5, 20
+ROWS, BATCH, EPOCHS, SEEDS, RUNS, TURNS = 1024, 16, 40, 5, 20, 3
 
 
 def network(device: Any = "cpu", rows: int = ROWS) -> sl.Problem:
@@ -40,20 +41,27 @@ def _timings(device: str) -> Iterator[list[Any]]:
     for name, solver in solvers().items():
         call = partial(sl.compare, problem, [solver], batch_size=BATCH)
         sweep, one = partial(call, tune=True, seeds=SEEDS, max_epoch=EPOCHS), partial(call, tol=0)
-        slow, expected = timed(partial(sweep, backend="torch"))
-        fast, found = timed(sweep)
-        cold, warm = (timed(partial(sweep, compile=True))[0] for _ in range(2))
-        first = timed(partial(one, compile=True, max_epoch=1))[0]
-        single, compiled = (timed(partial(one, compile=on))[0] for on in (False, True))
-        same = found[name].options["lr"] == expected[name].options["lr"]
+        works = {
+            "slow": partial(sweep, backend="torch"),
+            "fast": sweep,
+            "warm": partial(sweep, compile=True),
+            "single": one,
+            "compiled": partial(one, compile=True),
+        }
+        expected, found = (works[k]()[name] for k in ("slow", "fast"))
+        cold, first = timed(works["warm"])[0], timed(partial(works["compiled"], max_epoch=1))[0]
+        turns = [[timed(work)[0] for work in works.values()] for _ in range(TURNS)]
+        slow, fast, warm, single, compiled = map(median, zip(*turns, strict=True))
+        same = found.options["lr"] == expected.options["lr"]
         gains = slow / fast, slow / warm, cold - warm, single, single / compiled, first
-        yield [name, found[name].backend, "yes" if same else "no", slow, *gains]
+        yield [name, found.backend, "yes" if same else "no", slow, *gains]
 
 
 def main(device: str) -> None:
     print(
         f"A 20-32-10 network on {ROWS:,} rows at batch {BATCH}. The sweep is tune=True, seeds="
-        f"{SEEDS}, max_epoch={EPOCHS}; one run has 100 epochs. Times are of the whole call.\n"
+        f"{SEEDS}, max_epoch={EPOCHS}; one run has 100 epochs. Times are of the whole call, "
+        f"and medians of {TURNS} turns.\n"
     )
     sweep = "torch sweep, s", "batched, gain", "compile=True, gain", "compilation, s"
     one = "one run, s", "compile=True, gain", "compilation, s"

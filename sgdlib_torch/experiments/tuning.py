@@ -20,9 +20,16 @@ def _merit(result: Result) -> tuple[int, float]:
     return (2, math.inf) if result.status == "diverged" else (1, result.history["cost"][-1])
 
 
-def _climb(trial: Callable[[int], Result], powers: range, budget: int) -> tuple[int, Result]:
+def _climb(
+    trial: Callable[[int], Result],
+    foresee: Callable[[list[int], list[int]], None],
+    powers: range,
+    budget: int,
+) -> tuple[int, Result]:
     """Try ``powers``, then go on outwards for as long as the best lies on an edge."""
-    centre = powers[len(powers) // 2]
+    centre, left = powers[len(powers) // 2], budget - len(powers)
+    outwards = sorted(range(powers.start - left, powers.stop + left), key=lambda k: abs(k - centre))
+    foresee(outwards[: len(powers)], outwards[len(powers) :])
     results = {power: trial(power) for power in powers}
     while True:
         best = min(results, key=lambda power: (_merit(results[power]), abs(power - centre)))
@@ -31,7 +38,9 @@ def _climb(trial: Callable[[int], Result], powers: range, budget: int) -> tuple[
             best = low
         if len(results) >= budget or low < best < high:
             return best, results[best]
-        beyond = low - 1 if best == low else high + 1
+        way = -1 if best == low else 1
+        beyond, *farther = (best + way * (k + 1) for k in range(budget - len(results)))
+        foresee([best, beyond], farther)
         results[beyond] = trial(beyond)
 
 
@@ -47,8 +56,8 @@ def tune(
 
     Args:
         run: Maps a multiple of the step and a number of epochs to a result.
-        foresee: Is told before a round the multiples that it will try, those that it may try, and
-            its epochs. The likeliest to be the best come first.
+        foresee: Is told, whenever that changes, the multiples that a round is sure to try, those
+            that it may try, and its epochs. The likeliest to be the best come first.
     """
     search: list[dict[str, Any]] = []
 
@@ -61,10 +70,10 @@ def tune(
             )
             return result
 
-        farthest = budget - reach - 1
-        outwards = [RATIO ** (centre + k) for k in sorted(range(-farthest, farthest + 1), key=abs)]
-        foresee(outwards[: 2 * reach + 1], outwards[2 * reach + 1 :], epochs)
-        return _climb(tried, range(centre - reach, centre + reach + 1), budget)
+        def tell(sure: list[int], possible: list[int]) -> None:
+            foresee([RATIO**k for k in sure], [RATIO**k for k in possible], epochs)
+
+        return _climb(tried, tell, range(centre - reach, centre + reach + 1), budget)
 
     short = min(max_epoch, max(3, max_epoch // 5))
     best, result = climb(0, _REACH, _SHORT_TRIALS, short)

@@ -117,7 +117,7 @@ def test_seeds_repeat_the_run_and_the_table_has_the_median_and_the_range():
         assert f"{middle:.1e} [{low:.1e}, {high:.1e}]" in text and "over 3 seeds" in text
 
 
-def searched(cost_of, max_epoch=20):
+def searched(cost_of, max_epoch=20, **options):
     """The search over made-up runs. ``cost_of`` maps a power of 3 and the epochs to a cost."""
 
     def run(multiple, epochs):
@@ -126,7 +126,7 @@ def searched(cost_of, max_epoch=20):
         status = "diverged" if cost == math.inf else "max_epoch"
         return sl.Result(torch.zeros(1), history, status, "", "torch", {"lr": multiple})
 
-    multiple, result = tuning.tune(run, max_epoch)
+    multiple, result = tuning.tune(run, max_epoch, **options)
     trials = [(round(math.log(trial["lr"], 3)), trial["max_epoch"]) for trial in result.search]
     return round(math.log(multiple, 3)), trials
 
@@ -145,6 +145,16 @@ def test_the_grid_widens_until_the_best_is_inside(target):
 def test_the_search_goes_down_while_all_diverge_and_heeds_the_full_runs():
     assert searched(lambda power, epochs: math.inf if power > -6 else -power)[0] == -6
     assert searched(lambda power, epochs: abs(power - (2 if epochs < 20 else -1)))[0] == -1
+
+
+def test_the_search_foresees_only_steps_that_it_may_still_choose():
+    told = []
+
+    def foresee(sure, possible, epochs):
+        told.append([[round(math.log(step, 3)) for step in steps] for steps in (sure, possible)])
+
+    assert searched(lambda k, epochs: abs(k - (2 if epochs < 20 else 0)), foresee=foresee)[0] == 0
+    assert told[1:] == [[[2, 1, 3], [0, 4, -1, 5, -2, 6]], [[1, 0], [-1, -2]], [[0, -1], [-2]]]
 
 
 @pytest.mark.parametrize("slope", [-1, 1, math.inf])

@@ -68,7 +68,8 @@ class Group:
         self._programs: dict[Hashable, tuple[Program, Any] | Exception] = {}
         self._chunks = self.problem.samples / self.problem.chunk_size
         closed_form = plan.objective.oracle.pure
-        self._maps_passes = self._chunks <= _MOST_CHUNKS and width > 1 and not closed_form
+        pays = width > 1 or compiler is not None
+        self._maps_passes = self._chunks <= _MOST_CHUNKS and pays and not closed_form
 
     def try_out(self, spare: Callable[[], Any]) -> tuple[float, int]:
         """Trace a spare step. Returns how many runs cost about as much as one, and how many fit."""
