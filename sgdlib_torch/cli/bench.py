@@ -68,7 +68,8 @@ def _problem(
     try:
         return read_problem(own, device, Team())
     except (ValueError, OSError) as error:
-        tell(f"warning: skipping {train}: {str(error).removeprefix(f'{train}: ')}")
+        named = str(error).startswith((f"{train}:", f"{train},"))
+        tell(f"warning: skipping {error}" if named else f"warning: skipping {train}: {error}")
         raise
 
 

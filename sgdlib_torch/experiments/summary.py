@@ -150,6 +150,8 @@ def summary_table(bench: Benchmark, gap: float) -> tuple[list[list[str]], list[s
         grid.append([name, *"-----", "failed"])
         notes.append(f"{name}: {why}")
     every = [runs for comparison in bench.values() for runs in comparison.runs.values()]
-    if (seeds := max(map(len, every), default=0)) > 1:
-        notes.append(f"Medians over {seeds} seeds.")
+    seeds = sorted({len(runs) for runs in every})
+    if seeds and seeds[-1] > 1:
+        fewest = f"{seeds[0]} to " * (len(seeds) > 1)
+        notes.append(f"Medians over {fewest}{seeds[-1]} seeds.")
     return grid, notes + tables.caveats(every, bench.interrupted)

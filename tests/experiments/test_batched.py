@@ -372,3 +372,9 @@ def test_without_a_compiler_it_warns_once_and_runs(monkeypatch):
     torch.testing.assert_close(found["Adam"].w, sl.solve(mlp(), "Adam", max_epoch=1).w)
     with pytest.warns(RuntimeWarning, match="BatchNorm"):
         sl.solve(network(), "SGD", compile=True, max_epoch=1, lr=0.1)
+
+
+@pytest.mark.parametrize("make", [logistic, lambda: mlp(nn.LogSigmoid())])
+def test_a_mapped_log_sigmoid_keeps_the_terminal_quiet(make, capfd):
+    assert compared(make(), Corrected, lr=0.1)[0].backend == "batched"
+    assert "resized" not in capfd.readouterr().err

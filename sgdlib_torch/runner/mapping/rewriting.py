@@ -120,6 +120,10 @@ def _replacement(func: Any, args: Any, kwargs: dict[str, Any]) -> Callable[[], A
         return lambda: args[0][args[2].reshape(-1)]
     if kind is aten.addmm and not kwargs:
         return lambda: args[1].mm(args[2]) + args[0]
+    if kind is aten.log_sigmoid_forward:  # Mapped, it resizes its buffer and warns of that.
+        return lambda: (args[0].clamp(max=0) - (small := (-args[0].abs()).exp()).log1p(), small)
+    if kind is aten.log_sigmoid_backward:
+        return lambda: args[0] * (-args[1]).sigmoid()
     if kind is aten.nll_loss_backward and args[1].ndim == 2 and args[3] is None:
         grad, scores, classes, _, reduction, ignored, _ = args
         if reduction == _MEAN and ignored < 0:  # vmap's own form of it has twenty operations.
