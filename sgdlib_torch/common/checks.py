@@ -42,10 +42,12 @@ def check(name: str, value: Any, rule: Rule) -> None:
     """Raise a ValueError that names the option unless its value follows the rule."""
     if isinstance(value, Tensor) and value.is_meta:
         return
-    with suppress(TypeError, RuntimeError):
-        if rule[0](value):
-            return
-    raise ValueError(f"{name} must be {rule[1]}, not {value!r}.")
+    try:
+        follows = bool(rule[0](value))
+    except (TypeError, RuntimeError):
+        follows = False
+    if not follows:
+        raise ValueError(f"{name} must be {rule[1]}, not {value!r}.")
 
 
 def require_memory(numbers: int, like: Tensor, what: str, remedy: str) -> None:

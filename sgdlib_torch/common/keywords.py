@@ -27,17 +27,17 @@ def keywords_of(parent: type, without: Collection[str] = ()) -> Callable[[Init],
 
 def _checked(init: Init, shown: Signature) -> Init:
     known = list(shown.parameters)[1:]
+    accepted = frozenset(known)
 
     @wraps(init)
     def checked(self: Any, *args: Any, **keywords: Any) -> None:
-        for name in keywords:
-            if name not in known:
-                nearest = difflib.get_close_matches(name.lower(), known, 1)
-                hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-                raise TypeError(
-                    f"{type(self).__name__} has no keyword {name!r}.{hint} It takes "
-                    f"{', '.join(known)}."
-                )
+        if not accepted.issuperset(keywords):
+            name = next(name for name in keywords if name not in accepted)
+            nearest = difflib.get_close_matches(name.lower(), known, 1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise TypeError(
+                f"{type(self).__name__} has no keyword {name!r}.{hint} It takes {', '.join(known)}."
+            )
         init(self, *args, **keywords)
 
     vars(checked)["__signature__"] = shown

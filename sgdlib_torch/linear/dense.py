@@ -1,17 +1,23 @@
-"""A dense model's rows in the form that Gram matrices want: centred, scaled, and in either type."""
+"""A dense model's rows in the forms that Hessians want: centred, scaled, and in either type."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from ..common.samples import stretches
+from ..problems.blocks import DenseBlock
 from ..problems.linear_model import LinearModel
-from ..problems.matrix import BLOCK
+from ..problems.matrix import BLOCK, DenseMatrix
 
 #: A column is constant if its variance is less than this part of its mean square.
 _CONSTANT = 1e-26
 #: Below these parts, it needs centring in float32, and in float64.
 _SINGLE_SPREAD, _DOUBLE_SPREAD = 3e-3, 1e-8
+#: The most bytes of a copy that is kept for a whole run.
+_KEPT = 2**26
 
 
 class DenseRows:
@@ -50,7 +56,11 @@ class DenseRows:
         mean = self._sample[0]
         if not np.count_nonzero(self._level):
             return mean
-        return np.where(self._level & (self.survey.column_variances < _CONSTANT * mean**2), 0, mean)
+        at, centre = self._level.nonzero()[0], mean.copy()
+        rows = self.values[:, at] - mean[at]
+        squares = rows * rows if self.weights is None else rows * rows * self.weights
+        centre[at[squares.mean(0) < _CONSTANT * mean[at] ** 2]] = 0
+        return centre
 
     def suits_single(self, centred: bool) -> bool:
         """Whether float32 has the range for the rows' products, and the digits for their spread."""
@@ -65,6 +75,38 @@ class DenseRows:
         )
         return self._centre if cancels else None
 
+    @cached_property
+    def _transposed(self) -> list[tuple[slice, np.ndarray]]:
+        """Blocks in float64, with ones for an intercept. A long axis is far quicker to scale."""
+        (n, d), blocks = self.values.shape, []
+        for start, stop in stretches(n, BLOCK // 3 // d):
+            columns = np.empty((d + self.intercept, stop - start))
+            columns[:d], columns[d:] = self.values[start:stop].T, 1
+            blocks.append((slice(start, stop), columns))
+        return blocks
+
+    def narrow_gram(self, weights: np.ndarray) -> np.ndarray:
+        """The sum of ``weight x x'`` over all rows, for few features. It keeps a copy of them."""
+        roots, total = np.sqrt(weights), np.zeros(())
+        for at, columns in self._transposed:
+            scaled = columns * roots[at]
+            total = scaled.dot(scaled.T) + total
+        return total
+
+    @cached_property
+    def rounded(self) -> "Rounded | None":
+        """The rows in float32, unless they are too many to keep or need more digits."""
+        if 4 * self.values.size > _KEPT or not self.suits_single(centred=True):
+            return None
+        (n, d), centre = self.values.shape, self.centre(single=True)
+        rows = np.empty((n, d + self.intercept), np.float32)
+        rows[:, d:] = 1
+        if centre is None:
+            rows[:, :d] = self.values
+        else:
+            np.subtract(self.values, centre, out=rows[:, :d], casting="same_kind")
+        return Rounded(torch.from_numpy(rows), centre)
+
     def copied(
         self,
         picks: np.ndarray,
@@ -72,18 +114,66 @@ class DenseRows:
         features: np.ndarray | None,
         centre: np.ndarray | None,
     ) -> np.ndarray:
-        """The rows of ascending ``picks`` less any ``centre``, times ``scales``, in their type."""
-        d = self.values.shape[1]
-        out = np.empty((len(picks), d if features is None else len(features)), scales.dtype)
-        consecutive = picks[-1] - picks[0] < len(picks)
-        width = out.shape[1] if consecutive else d
+        """The rows of ascending ``picks`` less any ``centre``, times ``scales``, in their type.
+
+        An intercept's column comes last.
+        """
+        d, consecutive = self.values.shape[1], picks[-1] - picks[0] < len(picks)
+        count = d if features is None else len(features)
+        out = np.empty((len(picks), count + self.intercept), scales.dtype)
+        out[:, count:], width = scales[:, None], count if consecutive else d
         for start, stop in stretches(len(picks), max(8, BLOCK // max(width, 1))):
             at = picks[start:stop]
             rows = self.values[at[0] : at[-1] + 1] if consecutive else self.values.take(at, 0)
-            rows, part = rows if features is None else rows.take(features, 1), out[start:stop]
+            rows, part = (
+                rows if features is None else rows.take(features, 1),
+                out[start:stop, :count],
+            )
             if centre is not None:
                 rows = np.subtract(rows, centre, out=part, casting="same_kind")
             elif rows.dtype != part.dtype:  # A cast within the product would be far slower.
                 part[:], rows = rows, part
             np.multiply(rows, scales[start:stop, None], out=part)
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class Rounded(DenseMatrix):
+    """Rows less any ``centre``, with ones for an intercept, in float32: half as much to read.
+
+    They serve only for a step's direction. The cost and its proof come from the data itself.
+    """
+
+    centre: np.ndarray | None
+
+    def _block(self, picks: np.ndarray | None, start: int, stop: int) -> DenseBlock:
+        return DenseBlock(self.array[start:stop])
+
+    def scaled(self, picks: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        rows = self.array.take(picks, 0)
+        return np.multiply(rows, scales[:, None], out=rows)
+
+    def hessian_product(
+        self, model: LinearModel, c: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """As the model's. Rounding costs it only half as many digits as it does a Gram matrix."""
+        c, centre = c.astype(np.float32), self.centre
+        weights = None if model.weights is None else model.weights.astype(np.float32)
+
+        def product(v: np.ndarray) -> np.ndarray:
+            v = model.by_class(v).copy()
+            if centre is not None:
+                v[:, -1] += v[:, :-1].dot(centre)
+            size = abs(v).max() or 1.0  # It may lie outside the range of float32.
+            single = (v / size).astype(np.float32)
+
+            def work(at: slice, rows: DenseBlock) -> np.ndarray:
+                u = model.loss.times_curvature(c[at], rows.times(single))
+                return rows.transposed_times(u if weights is None else u * weights[at])
+
+            sums = self.sum_over_blocks(work, None, model.classes**0.7 / 2).astype(np.float64)
+            if centre is not None:
+                sums[:, :-1] += sums[:, -1:] * centre
+            return model.flat(sums) * (size / len(c))
+
+        return product

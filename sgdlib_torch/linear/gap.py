@@ -73,12 +73,12 @@ class DualityGap:
         """Over the samples, of which those of no weight may hold anything."""
         weights = self.model.weights
         values = values if weights is None else np.where(weights > 0, values * weights, 0.0)
-        return self.mean(values.sum(0) / len(values))
+        return self.mean(np.add.reduce(values) / len(values))
 
     @cached_property
     def _noise(self) -> float:
         """The rounding of v, for a column of unit size."""
-        size = math.sqrt(self._weighted_mean(self.slopes * self.slopes).max())
+        size = math.sqrt(max(self._weighted_mean(self.slopes * self.slopes)))
         return EPS * size * (20 + math.sqrt(self.objective.samples) / 4)
 
     @cached_property
@@ -92,7 +92,7 @@ class DualityGap:
     def quick(self) -> float:
         """It takes at most a pass."""
         model, dual, v, loss_gap = self.model, self.slopes, self.v, None
-        if model.intercept and abs(v[model.size :]).max() > self._noise:
+        if model.intercept and max(abs(v[model.size :])) > self._noise:
             c = self.curvatures
             if model.classes == 1:
                 shift = -v[-1:] / self._weighted_mean(c)
@@ -103,7 +103,7 @@ class DualityGap:
                 if not np.isfinite(hessian).all():
                     return math.inf
                 shift = -np.linalg.lstsq(hessian, v[model.size :])[0]
-            if model.loss.unbroken and abs(shift).max() <= 0.5:  # It spares the conjugate.
+            if model.loss.unbroken and max(abs(shift)) <= 0.5:  # It spares the conjugate.
                 loss_gap = abs(float(shift.dot(v[model.size :])))
             dual = model.loss.dual_moved(dual, c, shift, model.targets)
             known = model.loss.quadratic  # Then the shift is alike for all, and needs no pass.

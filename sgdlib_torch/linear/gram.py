@@ -66,6 +66,9 @@ class Grams:
         eager = single or columns is not None
         centre = DenseRows.of(model).centre(eager) if centred and model.dense else None
         self.centre = centre if columns is None or centre is None else centre[columns]
+        # Least squares makes one matrix, which would not repay a copy.
+        again = single and centred and columns is None and not model.loss.quadratic
+        self._rounded = DenseRows.of(model).rounded if again else None
         self.intercept = model.intercept
         self.features = self.x.shape[1] if columns is None else len(columns)
         self.width = self.features + self.intercept
@@ -134,6 +137,8 @@ class Grams:
         return full
 
     def _rows(self, picks: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        if self._rounded is not None:
+            return self._rounded.scaled(picks, scales)
         return DenseRows.of(self.model).copied(picks, scales, self.columns, self.centre)
 
     def _summed(self, work: Callable[[slice], np.ndarray], count: int, width: int) -> np.ndarray:
@@ -149,20 +154,10 @@ class Grams:
         effort = BLAS_EFFORT * (3 + width / 30) * width / self.x.entries_a_row
         return reduce(iadd, in_threads(plain_numpy(part), self.x.cuts(count, effort)))
 
-    def _bordered(self, rows: np.ndarray, ones: np.ndarray) -> np.ndarray:
-        """The Gram matrix of the rows, with ``ones`` as any intercept's column."""
-        if not self.intercept:
-            return rows.T.dot(rows)
-        total = np.empty((self.width, self.width), rows.dtype)
-        np.matmul(rows.T, rows, out=total[:-1, :-1])
-        total[-1, :-1] = total[:-1, -1] = ones.dot(rows)
-        total[-1, -1] = ones.dot(ones)
-        return total
-
     def _dense(self, picks: np.ndarray, weights: np.ndarray) -> np.ndarray:
         def work(at: slice) -> np.ndarray:
-            roots = np.sqrt(weights[at], dtype=self.dtype)
-            return self._bordered(self._rows(picks[at], roots), roots)
+            rows = self._rows(picks[at], np.sqrt(weights[at], dtype=self.dtype))
+            return rows.T.dot(rows)
 
         return self._summed(work, len(picks), self.width)
 
@@ -172,7 +167,12 @@ class Grams:
 
         def work(at: slice) -> np.ndarray:
             rows = values[at].astype(np.float64, copy=False)
-            return self._bordered(rows, np.ones(len(rows)))
+            if not self.intercept:
+                return rows.T.dot(rows)
+            total = np.empty((self.width, self.width))
+            total[:-1, :-1], total[-1, -1] = rows.T.dot(rows), len(rows)
+            total[-1, :-1] = total[:-1, -1] = np.ones(len(rows)).dot(rows)
+            return total
 
         total = self._summed(work, len(values), self.width)
         total /= len(values)
@@ -294,12 +294,7 @@ class Grams:
         spans, size = _spans(kept), int(kept.sum())
 
         def work(at: slice) -> np.ndarray:
-            roots = np.sqrt(shares[at], dtype=self.dtype)
-            columns = np.empty((self.width, len(roots)), self.dtype)
-            columns[: self.features], columns[self.features :] = (
-                self._rows(picks[at], roots).T,
-                roots,
-            )
+            columns = self._rows(picks[at], np.sqrt(shares[at], dtype=self.dtype)).T.copy()
             own = p[at].T.astype(self.dtype)
             spread = np.sqrt(p[at] * complements(p[at])).T.astype(self.dtype)
             stacked, blocks = np.empty((size, columns.shape[1]), self.dtype), []

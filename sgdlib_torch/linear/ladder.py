@@ -114,7 +114,7 @@ class Ladder:
         size = n if by_samples else self.free or self.width * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
             return None
-        fixed = count * costs.factor(size)
+        fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.
         if by_samples:
             products = 0 if self.has_products else model.x.shape[1] * costs.gram_row(n)
             return Form(kind, n, False, fixed + products)

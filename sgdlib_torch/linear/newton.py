@@ -39,6 +39,7 @@ class NewtonEngine(Engine):
         self.objective, self.model, self.penalty = objective, model, model.penalty
         self.tol = settings.tol or 0.0
         self.iterate, self.dtype = on_host(start).copy(), start.numpy().dtype
+        self._start = self.iterate, start
         self.idle, self.caution, self.last_gain = 0, 1.0, math.inf
         self.first_loss = self.first_norm = math.nan
         self._point: Point | None = None
@@ -66,10 +67,12 @@ class NewtonEngine(Engine):
         if np.count_nonzero(w) and self._is_saturated(w):
             w = np.zeros_like(w).clip(self.penalty.lower, self.penalty.upper)
         if model.intercept and model.offsets is None and not np.count_nonzero(w):
-            bias = model.loss.link(float((model.shares * model.targets).sum()))
+            bias = model.loss.link(model.mean(model.targets))
             if 1.5 < abs(bias) < math.inf:
                 return self.evaluate(model.per_coordinate(0.0, bias))
-        loss, grad, slopes, margins = map(on_host, self.objective.full(torch.from_numpy(w)))
+        unmoved = w is self._start[0] and self.dtype == np.float64  # The statistics have its pass.
+        known = self.objective.full(self._start[1] if unmoved else torch.from_numpy(w))
+        loss, grad, slopes, margins = map(on_host, known)
         return Point(w, float(loss), balanced(model, grad) + self.penalty.l2 * w, slopes, margins)
 
     def _is_saturated(self, w: np.ndarray) -> bool:
@@ -80,7 +83,7 @@ class NewtonEngine(Engine):
         known: Any = self.objective.measure(torch.from_numpy(w))
         margins = np.zeros(known.margins.shape) + (0 if model.offsets is None else model.offsets)
         at_zero = model.loss.terms(margins, model.targets)[0]
-        return float(known.loss) > 100 * float((model.shares * abs(at_zero)).sum())
+        return float(known.loss) > 100 * model.mean(abs(at_zero))
 
     def curvatures(self, point: Point) -> np.ndarray:
         model = self.model
@@ -139,7 +142,7 @@ class NewtonEngine(Engine):
 
         # The margins are linear along the line, so the search needs no pass over the data.
         moves = trial.margins - point.margins
-        weighted, t, low, high = model.shares * moves, 1.0, (0.0, -gain), (math.inf, math.nan)
+        t, low, high = 1.0, (0.0, -gain), (math.inf, math.nan)
         for count in range(100):
             if descends and abs(slope) <= 0.1 * gain:
                 break
@@ -151,8 +154,8 @@ class NewtonEngine(Engine):
             else:
                 t = (low[0] + high[0]) / 2 if low[0] else high[0] / 5
             values, slopes = model.loss.terms(point.margins + t * moves, model.targets)
-            slope = float((weighted * slopes).sum()) + linear + t * square
-            rise = float((model.shares * values).sum()) - point.loss + t * (linear + t * square / 2)
+            slope = model.mean(moves * slopes) + linear + t * square
+            rise = model.mean(values) - point.loss + t * (linear + t * square / 2)
             descends = rise < (slack if slope <= 0 else 0)
         else:
             t = low[0]

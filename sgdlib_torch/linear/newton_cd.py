@@ -22,6 +22,8 @@ from .statistics import least_subgradient
 
 #: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
 _BRINK = 0.1
+#: An unpenalized coordinate's samples count as having at least this part of the mean curvature.
+_FLOOR = 1e-14
 
 
 class _Subproblem(NamedTuple):
@@ -59,7 +61,8 @@ class NewtonCD(NewtonEngine):
     ) -> None:
         super().__init__(objective, model, settings, start)
         self.costs, self.columns, self.sweeps = Costs.of(objective, model), Columns(model), 10
-        self.iterate = self.iterate.clip(self.penalty.lower, self.penalty.upper)
+        if model.bounded:
+            self.iterate = self.iterate.clip(self.penalty.lower, self.penalty.upper)
 
     def _numbers(self) -> dict[str, Any]:
         return super()._numbers() | {"sweeps": self.sweeps}
@@ -180,7 +183,15 @@ class NewtonCD(NewtonEngine):
         boost = SINGLE_BOOST if single else 1e-8 * self.idle**8
         diagonal = diagonal_of(matrix)
         diagonal += ridge + boost * diagonal  # Rounding may be why a step failed.
-        if c.min() < 0 and rows == len(c):  # It was made with |c|. The true one is best, if convex.
+        if not model.loss.quadratic and (loose := ridge + q.l1 == 0)[:-1].any():
+            # A feature that separates its samples loses its curvature, and then follows rounding.
+            diagonal += (
+                loose
+                * (_FLOOR * model.mean(abs(c)))
+                * model.per_coordinate(model.survey.column_squares, 1.0)[places]
+            )
+        if not model.loss.kernel and c.min() < 0 and rows == len(c):
+            # It was made with |c|. The true one is best, if convex.
             true = matrix - 2 * grams.hessian(c.clip(None, 0), rows, Draws(), kept)
             matrix = matrix if torch.linalg.cholesky_ex(torch.from_numpy(true)).info else true
         (owners, columns), bias = kept.nonzero(), places >= model.size

@@ -9,10 +9,12 @@ import numpy as np
 from ..common.blas import plain_numpy
 from ..kernels.clock import clock
 from ..problems.linear_model import LinearModel
+from ..problems.matrix import BLOCK
 from ..runner.objective import Objective
 from . import preconditioners
-from .cholesky import Cholesky, diagonal_of
+from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of
 from .costs import CALL, Costs
+from .dense import DenseRows
 from .gram import Draws, Grams
 from .ladder import BLOCKS, DIAGONAL, SHARED, WHOLE, Form, Ladder
 from .preconditioners import Solve, about, between_classes, within
@@ -49,8 +51,10 @@ class NewtonSystem:
         if self.free is not None:
             width, moving = int(self.free.any(0).sum()), int(self.free.sum())
         self.ladder = Ladder(model, costs, width, moving, wide=entire and model.dense and d > n)
-        cheap = costs.matrix(model.dim) < 3 * costs.full_pass + 10 * CALL
-        self._small = entire and cheap and model.classes == 1 and model.loss.kernel
+        # Least squares needs one matrix, and any other loss one for each step.
+        cheap = n * d <= 8 * BLOCK and costs.matrix(model.dim) < 2 * costs.full_pass + 10 * CALL
+        plain = entire and model.dense and model.classes == 1 and model.loss.kernel
+        self._narrow = plain and (d <= 64 if model.loss.quadratic else cheap)
         self._solve: Solve
 
     @plain_numpy
@@ -66,7 +70,7 @@ class NewtonSystem:
 
         It stops short once a better preconditioner is due, with a step that still descends.
         """
-        if self._small and (exact := self._directly(c, g)) is not None:
+        if self._narrow and (exact := self._directly(c, g)) is not None:
             return exact
         model, ladder, costs = self.model, self.ladder, self.costs
         if form := ladder.next(outlook=math.log(max(forcing / 1e-2, 1))):
@@ -79,14 +83,14 @@ class NewtonSystem:
         if fresh and ladder.error < max(forcing / 4, 1e-5) and (model.loss.kernel or c.min() >= 0):
             return direction
 
-        product, mean = model.hessian_product(c), self.objective.mean_over_ranks
+        (product, passes), mean = self._product(c, forcing), self.objective.mean_over_ranks
         step, price = np.zeros_like(g), ladder.price_of_better(fresh)
         square = first = residual @ direction
         least, best = first, direction
         for count in range(1, 500):
             curved = balanced(model, mean(product(direction)))
             curved = (curved + model.penalty.l2 * direction) * mask
-            ladder.spent += costs.full_pass * (2 if ladder.wide else 1) + CALL
+            ladder.spent += costs.full_pass * (passes + ladder.wide) + CALL
             self.work += costs.samples
             curvature = direction @ curved
             if ladder.misleads(curvature / square):
@@ -111,22 +115,31 @@ class NewtonSystem:
             direction = better + square / previous * direction
         return step
 
+    def _product(self, c: np.ndarray, forcing: float) -> tuple[Solve, float]:
+        """With the Hessian, and its cost in passes. A rough step takes float32 until that fails."""
+        model, form = self.model, self.ladder.form
+        assert form is not None
+        allowed = form.single or (form.kind == DIAGONAL and not self.ladder.rough)
+        if allowed and forcing >= 1e-4 and model.dense and (rows := DenseRows.of(model).rounded):
+            return rows.hessian_product(model, c), 0.6
+        return model.hessian_product(c), 1.0
+
     def _directly(self, c: np.ndarray, g: np.ndarray) -> np.ndarray | None:
-        """On small data, the exact step with nothing to weigh up, unless rounding spoils it."""
-        if self.model.design is None:
-            return None
-        columns = self.model.design * np.sqrt(self.model.shares * c).T
-        matrix = columns.dot(columns.T)
+        """For few features, the exact step with nothing to weigh up, unless rounding spoils it."""
+        model = self.model
+        if model.loss.quadratic:
+            matrix = Grams(model).remembered(c, len(c), Draws(), None)
+        else:
+            matrix = DenseRows.of(model).narrow_gram((model.shares * c)[:, 0])
         diagonal = diagonal_of(matrix)
-        diagonal += self.ridge
+        diagonal += self.ridge + DOUBLE_BOOST * diagonal
         self.work, scales = self.work + len(c), diagonal**-0.5
         try:  # With the rows so scaled, the pivots do not depend on the features' units.
-            inverse = np.linalg.inv(matrix * scales[:, None])
+            step = np.linalg.solve(matrix * scales[:, None], g * -scales)
         except np.linalg.LinAlgError:
             return None
-        inflation = inverse.diagonal() / scales  # How nearly the others explain each column.
-        sound = np.count_nonzero((inflation > 0) & (inflation < 1e7)) == len(g)
-        return inverse.dot(-g * scales) if sound else None
+        # The curvature along the step must stand well above the matrix's rounding.
+        return step if -g.dot(step) >= 1e-8 * diagonal.dot(step * step) else None
 
     def _precondition(self, g: np.ndarray) -> np.ndarray:
         return self.model.flat(self._solve(self.model.by_class(g)))

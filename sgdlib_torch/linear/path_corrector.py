@@ -9,6 +9,7 @@ softmax's by exp(2h). With F that factor since the matrix was made, the bracket 
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ _LIFE = 5
 _SLOW = 0.04
 #: Steps whose gains fall more slowly than this leave more error behind, so they go on for longer.
 _QUICK = 1e-3
-#: A feature is flat if its samples have less than this part of the mean curvature.
+#: A direction is flat if its samples have less than this part of the mean curvature.
 _FLAT = 1e-4
 
 
@@ -76,8 +77,8 @@ class Corrector:
         spent: What the steps on the present matrix have cost.
         margins, peak: Where the matrix was made, and the largest curvature there.
         noise: The rounding of a gradient, within which an equation counts as met.
-        adrift: Whether a feature is flat and has no penalty, as when it separates its samples.
-            Nothing would then bring its weight back from a wrong prediction.
+        adrift: Whether a direction is flat and has no penalty, as when a free feature separates
+            its samples. Nothing would then bring the weights back from a wrong prediction.
     """
 
     def __init__(
@@ -175,11 +176,29 @@ class Corrector:
         self.margins, self.peak, diagonal = known.margins, c.max(), diagonal_of(self.matrix)
         size = math.sqrt((self.part.shares * known.slopes**2).sum())
         self.noise = 50 * EPS * (size * self.scales[self.at] + penalty.l1)
-        flat = diagonal < _FLAT * c.mean() * self.scales[self.at] ** 2
-        self.adrift = bool((flat & (penalty.l1 + penalty.l2 == 0)).any())
+        self.adrift = self._is_adrift(c)
         self.boost = 100 * DOUBLE_BOOST * (diagonal + penalty.l2) + 1e-290
         diagonal += penalty.l2 + self.boost
         self.active = start_active_set(self.matrix, Quadratic(u, *penalty[1:]), u)
+
+    @cached_property
+    def _loose(self) -> np.ndarray:
+        return np.flatnonzero(self.own.l1 + self.own.l2 == 0)
+
+    @cached_property
+    def _even(self) -> np.ndarray:
+        """The matrix on the ``_loose`` coordinates if all samples had a curvature of 1."""
+        c = np.full(self.margins.shape, 1 / self.part.classes)
+        matrix = self.grams.hessian(c, len(c), Draws(), self.kept)
+        return matrix[self._loose][:, self._loose] * self.part.classes
+
+    def _is_adrift(self, c: np.ndarray) -> bool:
+        if len(self._loose) == self.part.classes * self.part.intercept:
+            return False
+        least = _FLAT * c.mean() * self._even
+        scales = (self.matrix.diagonal()[self._loose] + least.diagonal() + 1e-290) ** -0.5
+        spare = (self.matrix[self._loose][:, self._loose] - least) * scales * scales[:, None]
+        return not (np.isfinite(spare).all() and np.linalg.eigvalsh(spare)[0] > -1e-10)
 
     def _step(self, grad: np.ndarray, penalty: Penalty, u: np.ndarray) -> None:
         assert self.active is not None

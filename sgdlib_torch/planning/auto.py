@@ -23,7 +23,7 @@ _LARGEST_PROX_NEWTON = 2000
 def choose(objective: Objective, scales: Scales, settings: Settings) -> str:
     problem, model = objective.problem, objective.oracle
     smooth = problem.regularizer is None
-    if _is_network(problem):
+    if not isinstance(model, LinearModel) and _is_network(problem):
         return "Adam" if smooth or getattr(problem.regularizer, "separable", False) else "SGD-CM"
     if settings.lr is not None or settings.schedule != "fix":  # The user has steps in mind.
         return "SVRG"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -99,16 +99,22 @@ def run(
             {"checkpoint": "none" if options.get("checkpoint") is None else "a path"},
             "Give every rank the same.",
         )
-    checkpoint, plan = planned(oracle_of(problem), solver, options, team, stretch, like)
-    with module_kept(plan):
-        group = None if like else group_for(plan, 1, Compiler())
-        ongoing = Run(joined(plan, group) if group else plan, label, checkpoint)
-        # Held once, and not at each of the engine's calls, unless the user's own code takes part.
-        ours = plan.method.optimizer is None and plan.settings.callback is None
-        result = held(ongoing.finish) if ours else ongoing.finish()
-    if plan.settings.inplace:
-        ongoing.leave_in_problem()
-    return result
+    oracle = oracle_of(problem)
+
+    def work() -> Result:
+        checkpoint, plan = planned(oracle, solver, options, team, stretch, like)
+        # An engine without an optimizer leaves the module alone.
+        with nullcontext() if plan.method.optimizer is None else module_kept(plan):
+            group = None if like else group_for(plan, 1, Compiler())
+            ongoing = Run(joined(plan, group) if group else plan, label, checkpoint)
+            result = ongoing.finish()
+        if plan.settings.inplace:
+            ongoing.leave_in_problem()
+        return result
+
+    # BLAS is held once, and not at each of the engine's calls, unless the user's code takes part.
+    ours = oracle.pure and isinstance(solver, str) and options.get("callback") is None
+    return held(work) if ours else work()
 
 
 def planned(
@@ -150,11 +156,8 @@ def planned(
 def module_kept(plan: Plan) -> Iterator[None]:
     """Undo what runs of this plan do to the problem's module."""
     problem, params = plan.objective.problem, plan.objective.params
-    with ExitStack() as stack:
-        if plan.method.optimizer is not None:  # An engine without one leaves the module alone.
-            # The statistics restore the modes themselves, but Ctrl-C may come while they do.
-            for kept in _parameters_kept(params), buffers_kept(problem), modes_kept(problem):
-                stack.enter_context(kept)
+    # The statistics restore the modes themselves, but Ctrl-C may come while they do.
+    with _parameters_kept(params), buffers_kept(problem), modes_kept(problem):
         yield
 
 

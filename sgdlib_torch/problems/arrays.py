@@ -14,6 +14,8 @@ from .matrix import DenseMatrix, Matrix, SparseMatrix, Survey
 
 
 def as_numpy(array: Any, name: str) -> np.ndarray:
+    if type(array) is np.ndarray:
+        return array
     if isinstance(array, Tensor):
         array = array.detach().cpu().to_dense()
         return (array.double() if array.dtype == torch.bfloat16 else array).numpy()
@@ -33,7 +35,8 @@ def as_floats(array: Any, name: str) -> np.ndarray:
     if values.dtype.kind in "biufO":
         single = values.dtype.kind == "f" and values.dtype.itemsize == 4
         try:
-            return np.require(values, np.float32 if single else np.float64, ["C", "A"])
+            values = np.asarray(values, np.float32 if single else np.float64, "C")
+            return values if values.flags.aligned else values.copy()
         except (TypeError, ValueError):
             pass
     raise ValueError(f"{name} must hold real numbers, but {_flaw(array, values)}")
@@ -93,9 +96,9 @@ def finite_vector(array: Any, name: str) -> np.ndarray:
         values = values.reshape(-1)
     if values.ndim != 1:
         raise ValueError(f"{name} must be a vector, not an array of shape {values.shape}.")
-    bad = np.flatnonzero(~np.isfinite(values))
-    if len(bad):
-        raise ValueError(_not_finite(name, values[bad[0]], _place(array, bad[0])))
+    if np.count_nonzero(finite := np.isfinite(values)) < len(values):
+        bad = int(finite.argmin())
+        raise ValueError(_not_finite(name, values[bad], _place(array, bad)))
     return values
 
 

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sized
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +15,8 @@ from ..common.modules import seeded
 from ..common.vectors import flatten
 from .arrays import as_floats, as_numpy
 from .oracle import Oracle, Picks, indices_of, nearby
+
+_KEPT_BY_MODULES = Tensor, nn.Module
 
 
 class Problem(nn.Module):
@@ -57,7 +58,9 @@ class Problem(nn.Module):
         if samples is not None:
             self.samples = samples
         for name, weight in ("l2", l2), ("l1", l1):
-            if isinstance(weight, Sized) and math.prod(np.shape(cast(Any, weight))) > 1:
+            if weight is None:
+                continue
+            if hasattr(weight, "__len__") and math.prod(np.shape(weight)) > 1:
                 raise ValueError(
                     f"{name} must be one number. A linear problem takes a factor for each feature "
                     "as penalty_weights."
@@ -85,7 +88,7 @@ class Problem(nn.Module):
         own = vars(self)
         tables = own.get("_parameters", ()), own.get("_buffers", ()), own.get("_modules", ())
         registered = name in tables[0] or name in tables[1] or name in tables[2]
-        if registered or isinstance(value, Tensor | nn.Module):
+        if registered or isinstance(value, _KEPT_BY_MODULES):
             super().__setattr__(name, value)
         else:  # Module's own checks would be a tenth of a small solve.
             object.__setattr__(self, name, value)

@@ -10,7 +10,7 @@ from ..common.devices import widened
 from ..common.keywords import keywords_of
 from ..common.modules import trainably
 from ..common.samples import has_peers
-from .labels import check_class_weight, class_factors, class_indices, distinct, sample_labels, shown
+from .labels import check_class_weight, check_seen, class_factors, distinct, sample_labels, shown
 from .linear_base import FixedLoss
 from .terms import check_bounds
 
@@ -91,20 +91,22 @@ class Classifier(FixedLoss):
                 f"y_train has a single class, {shown(classes)}, and {name} needs at least two. "
                 "Add samples of another class."
             )
-        fractional = classes.dtype.kind == "f" and (classes % 1 != 0).any()
-        if count > 2 and (self.binary or (fractional and count > max(20, self.samples / 10))):
+        fractional = count > 2 and classes.dtype.kind == "f" and (classes % 1 != 0).any()
+        if (count > 2 and self.binary) or (fractional and count > max(20, self.samples / 10)):
             raise ValueError(
                 f"y_train has {count} classes ({shown(classes)}), too many for {name}. Use "
                 + ("LinearRegression." if fractional else "SoftmaxRegression, or keep two classes.")
             )
 
-        def encoded(labels: np.ndarray, which: str) -> np.ndarray:
-            indices = class_indices(labels, classes, which)
-            return 2.0 * indices - 1 if self.binary else indices
+        def encoded(labels: np.ndarray) -> np.ndarray:
+            return (labels != classes[0]) * 2.0 - 1 if self.binary else classes.searchsorted(labels)
 
-        test = None if self._y_test is None or provisional else encoded(self._y_test, "y_test")
+        test = None
+        if self._y_test is not None and not provisional:
+            check_seen(self._y_test, classes, "y_test")
+            test = encoded(self._y_test)
         shape = (self._x.shape[1],) if self.binary else (count, self._x.shape[1])
-        self._set_targets(encoded(self._y_train, "y_train"), test, shape)
+        self._set_targets(encoded(self._y_train), test, shape)
         self.classes, self._provisional = classes, provisional
 
     def prediction(self, w: Any, x: Any = None, offset: Any = None) -> Any:
@@ -114,7 +116,7 @@ class Classifier(FixedLoss):
     def accuracy(self, y_pred: Any) -> float:
         """The fraction of predictions for the test set that are right."""
         predicted, true = self._compared(y_pred)
-        class_indices(predicted, self.classes, "y_pred")
+        check_seen(predicted, self.classes, "y_pred")
         return float(np.mean(predicted == true))
 
     def test_metrics(self, w: Any) -> dict[str, Tensor]:

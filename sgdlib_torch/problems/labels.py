@@ -17,7 +17,7 @@ def as_labels(y: Any, name: str) -> np.ndarray:
         labels = _typed(labels, name)
     if labels.dtype.kind not in "biufUS":
         raise ValueError(f"{name} has the type {labels.dtype}. Use numbers, booleans or strings.")
-    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+    if labels.dtype.kind == "f" and np.count_nonzero(np.isfinite(labels)) < labels.size:
         raise ValueError(f"{name} has NaN or infinite labels. Drop those samples.")
     if labels.ndim == 2 and 1 not in labels.shape:
         if not _is_one_hot(labels):
@@ -72,26 +72,18 @@ def shown(labels: np.ndarray) -> str:
     return ", ".join(map(repr, labels[:6].tolist())) + (", ..." if len(labels) > 6 else "")
 
 
-def class_indices(labels: np.ndarray, classes: np.ndarray, name: str) -> np.ndarray:
-    """Each label's index among the sorted classes."""
-    unseen = labels
-    if (labels.dtype.kind in "US") == (classes.dtype.kind in "US"):
-        # A search of two classes is a branch that no processor can predict.
-        indices = (
-            (labels != classes[0]) * 1 if len(classes) == 2 else classes[:-1].searchsorted(labels)
+def check_seen(labels: np.ndarray, classes: np.ndarray, name: str) -> None:
+    alike = (labels.dtype.kind in "US") == (classes.dtype.kind in "US")
+    if len(unseen := labels[~np.isin(labels, classes)] if alike else labels):
+        raise ValueError(
+            f"{name} has labels unseen in y_train: {shown(np.unique(unseen))}. The training labels "
+            f"are {shown(classes)}. Use the same labels in both, or drop those samples."
         )
-        unseen = labels[classes.take(indices) != labels]
-        if not len(unseen):
-            return indices
-    raise ValueError(
-        f"{name} has labels unseen in y_train: {shown(np.unique(unseen))}. The training labels "
-        f"are {shown(classes)}. Use the same labels in both, or drop those samples."
-    )
 
 
 def check_class_weight(class_weight: Any) -> None:
     balanced = isinstance(class_weight, str) and class_weight == "balanced"
-    if not (balanced or isinstance(class_weight, Mapping | None)):
+    if not (class_weight is None or balanced or isinstance(class_weight, Mapping)):
         raise ValueError(
             f"class_weight must be 'balanced' or a dict by label, not {class_weight!r}."
         )

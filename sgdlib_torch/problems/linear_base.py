@@ -105,7 +105,8 @@ class LinearProblem(Problem):
             self._offset = self._offsets(offset, self.samples, "x_train")
         if penalty_weights is not None:
             self._weigh_penalties(penalty_weights)
-        check_bounds(self.regularizer, self._known_shape())
+        if regularizer is not None:
+            check_bounds(self.regularizer, self._known_shape())
 
     def _known_shape(self) -> tuple[int, ...]:
         return self._shapes[0]
@@ -148,13 +149,17 @@ class LinearProblem(Problem):
         self._test_targets = None if test is None else self._column(test)
         self._shapes = [shape, shape[:-1] or (1,)]
         if getattr(self._parameters.get("weight"), "shape", None) != shape:
-            weight, bias = (nn.Parameter(self._x.values.new_zeros(size)) for size in self._shapes)
-            self.register_parameter("weight", weight)
-            self.register_parameter("bias", bias if self.intercept else None)
+            zeros = self._x.values.new_zeros
+            self._parameters["weight"] = nn.Parameter(zeros(shape))
+            self._parameters["bias"] = (
+                nn.Parameter(zeros(shape[:-1] or 1)) if self.intercept else None
+            )
 
     def _column(self, values: np.ndarray) -> Tensor:
         """Class indices stay integers, which no cast to a short float can round."""
         column, like = torch.from_numpy(values[:, None]), self._x.values
+        if like.is_cpu and column.dtype is like.dtype:
+            return column
         return column.to(like) if column.is_floating_point() else column.to(like.device)
 
     def _set_weights(self, weights: np.ndarray) -> None:

@@ -88,6 +88,15 @@ class LinearData(LinearOracle):
         #: The targets, weights and offsets, as the problem's own tensors.
         self.per_sample = problem._targets, problem._weights, problem._offset
 
+    def current(self) -> Tensor:
+        """By NumPy where it can: a first call into torch costs a small solve some percent."""
+        if not self.on_cpu or any(p.is_inference() for p in self.params):
+            return super().current()
+        return torch.from_numpy(np.concatenate([p.numpy(force=True) for p in self.params], None))
+
+    def origin(self, own: Tensor) -> Tensor:
+        return own if self.on_cpu and not np.count_nonzero(own.numpy()) else super().origin(own)
+
     @cached_property
     def targets(self) -> np.ndarray:
         targets = self.per_sample[0]
@@ -107,11 +116,17 @@ class LinearData(LinearOracle):
         """Each sample's share of the mean."""
         return (1.0 if self.weights is None else self.weights) / self.x.shape[0]
 
+    def mean(self, values: np.ndarray) -> float:
+        """The weighted mean over the samples of a column, or of the sums of several."""
+        weighted = values if self.weights is None else values * self.weights
+        return float(np.add.reduce(weighted, None)) / len(values)
+
     def per_coordinate(self, values: Any, of_intercept: float) -> np.ndarray:
         flat = np.empty(self.dim)
-        flat[: self.size].reshape(self.shape)[:] = (
-            values if isinstance(values, float) else on_host(values)
-        )
+        if isinstance(values, float):
+            flat.fill(values)
+        else:
+            flat[: self.size].reshape(self.shape)[:] = on_host(values)
         flat[self.size :] = of_intercept
         return flat
 

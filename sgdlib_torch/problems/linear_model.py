@@ -14,16 +14,16 @@ from ..common.blas import plain_numpy
 from ..common.samples import stretches
 from ..common.vectors import Product, by_rows
 from ..kernels.threads import in_threads
-from .blocks import CompiledBlock
+from .blocks import CompiledBlock, DenseBlock
 from .linear_data import LinearData, LinearOracle, Penalty, on_host
 from .losses import Array, library
-from .matrix import EVERY_SAMPLE, Survey, take
+from .matrix import BLOCK, EVERY_SAMPLE, Survey, take
 from .oracle import Evaluation, Picks
 
 __all__ = ["LinearModel", "LinearOracle", "Pass", "Penalty", "on_host"]
 
-#: The entries of dense data that is worth a copy; and of such that is worth the kernels.
-_TINY, _HUGE = 2**15, 2**24
+#: The entries of dense data that is worth the kernels.
+_HUGE = 2**24
 #: The most Hessian products in one pass, each of which keeps margins for a block.
 _TOGETHER = 32
 
@@ -50,14 +50,12 @@ class LinearModel(LinearData):
     latest: Pass | None = None
 
     @cached_property
-    def design(self) -> np.ndarray | None:
-        """Tiny dense data transposed, with ones for an intercept: a product is then one call."""
-        if not (self.dense and self.on_cpu and self.x.values.numel() <= _TINY):
-            return None
+    def _entire(self) -> DenseBlock | None:
+        """All the rows, if they are dense and too few to gain from blocks or threads."""
         n, d = self.x.shape
-        design = np.empty((d + self.intercept, n))
-        design[:d], design[d:] = self.x.values.numpy().T, 1
-        return design
+        if not (self.dense and self.on_cpu and n * (d + 4) <= 4 * BLOCK) or self._long:
+            return None
+        return DenseBlock(self.x.values.numpy().astype(np.float64, copy=False))
 
     @cached_property
     def _long(self) -> bool:
@@ -78,7 +76,7 @@ class LinearModel(LinearData):
         host = copy(self)
         host.x = self.x.map(lambda x: x.cpu().to(torch.promote_types(x.dtype, torch.float32)))
         host.on_cpu = True
-        vars(host).pop("design", None)
+        vars(host).pop("_entire", None)
         return host
 
     def on_columns(self, features: np.ndarray) -> "LinearModel":
@@ -86,7 +84,7 @@ class LinearModel(LinearData):
         part = copy(self)
         if len(features) == self.x.shape[1]:
             return part
-        for name in "samples", "penalty", "latest", "host", "design", "mean_row", "_long":
+        for name in "samples", "penalty", "latest", "host", "_entire", "mean_row", "_long":
             vars(part).pop(name, None)
         part.x, part.memo = self.x.columns(features), {}
         part.survey = Survey(part.x, None if self.weights is None else self.weights[:, 0])
@@ -101,16 +99,16 @@ class LinearModel(LinearData):
 
     def times(self, v: np.ndarray) -> np.ndarray:
         """``x.v + b`` for each sample."""
-        if self.design is not None:
-            return self.by_class(v).dot(self.design).T
+        if self._entire:
+            return self._times(self._entire, v)
         z = np.empty((self.classes, self.x.shape[0])).T
         return self.x.fill(z, lambda rows: self._times(rows, v), self.classes**0.7)
 
     def mean_of_rows(self, u: np.ndarray) -> np.ndarray:
         """The weighted mean of ``u x``, flat like w. For the slopes, it is the gradient."""
-        if self.design is not None:
-            return self.flat((u * self.shares).T.dot(self.design.T))
         u = u if self.weights is None else u * self.weights
+        if self._entire:
+            return self._spread(self._entire, u) / len(u)
         return self._on_host(lambda at, rows: self._spread(rows, u[at]), None) / len(u)
 
     @cached_property
@@ -122,8 +120,6 @@ class LinearModel(LinearData):
         self, c: np.ndarray, picks: Picks = None
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Products with the data term's Hessian, for the loss's ``curvature`` c."""
-        if self.design is not None and picks is None:
-            return lambda v: self.mean_of_rows(self.loss.times_curvature(c, self.times(v)))
         shares = self._shares(picks)
         if self.classes > 1 or (self.dense and not self._fused):
             return lambda v: self._product(self._on_host, picks, c, shares, v)
@@ -155,6 +151,9 @@ class LinearModel(LinearData):
         return self.loss.curvature(on_host(known.margins), on_host(known.slopes), y)
 
     def _on_host(self, work: Work, picks: Picks) -> Any:
+        if self._entire and picks is None:
+            return work(slice(None), self._entire)
+
         def compiled(at: slice, rows: Any) -> Array:
             return work(at, CompiledBlock(rows.values))
 
@@ -194,8 +193,8 @@ class LinearModel(LinearData):
 
     def _spread(self, rows: Any, u: Array, *more: Array) -> Array:
         """The sum of ``u x``, flat like w, with any more vectors at its end."""
-        parts = rows.transposed_times(u).reshape(-1), *([u.sum(0)] if self.intercept else []), *more
-        return library(u).concatenate(parts) if len(parts) > 1 else parts[0]
+        sums, more = rows.transposed_times(u).ravel(), (u.sum(0), *more) if self.intercept else more
+        return library(u).concatenate((sums, *more)) if more else sums
 
     def _product(self, over: Over, picks: Picks, c: Array, shares: Array, v: Array) -> Array:
         even = isinstance(shares, float)
@@ -257,10 +256,10 @@ class LinearModel(LinearData):
     def evaluate(self, w: Tensor, picks: Picks) -> Evaluation:
         if not self.on_cpu:
             return self.evaluate_in_torch(w, picks)
-        (_, loss, grad, slopes, z), tensor = self.pass_at(on_host(w), picks), torch.from_numpy
-        return Evaluation(
-            tensor(np.array(loss)), tensor(grad).to(w.dtype), tensor(slopes), tensor(z)
-        )
+        _, loss, grad, slopes, z = self.pass_at(on_host(w), picks)
+        arrays = np.array(loss), grad, slopes, z
+        found = Evaluation(*map(torch.from_numpy, arrays))
+        return found if w.dtype is torch.float64 else found._replace(grad=found.grad.to(w.dtype))
 
     def recalled(self, v: np.ndarray) -> Pass | None:
         """The ``latest`` pass, if it was made at v."""
@@ -274,10 +273,11 @@ class LinearModel(LinearData):
         if picks is not None:
             y, offsets = y[picks], None if offsets is None else offsets[picks]
         shares = self._shares(picks)
-        if self.design is not None and picks is None:
-            z = self.times(v) if offsets is None else self.times(v) + offsets
+        if self._entire and picks is None:
+            z = self.times(v) if np.count_nonzero(v) else np.zeros((self.classes, len(y))).T
+            z = z if offsets is None else z + offsets
             values, slopes = self.loss.terms(z, y)
-            loss, grad = np.add.reduce(values * shares, None), self.mean_of_rows(slopes)
+            loss, grad = self.mean(values), self.mean_of_rows(slopes)
         elif self._fused:
             slopes, z = np.empty((2, len(y), 1))
             total, sums = self._by_kernel("loss_and_gradient", picks, v, slopes, z)

@@ -26,6 +26,8 @@ BLOCK = 2**17
 BLAS_EFFORT = 0.12
 #: The most rows in a block. Longer arrays for the samples would take fresh pages of memory.
 _LONGEST = 2**14
+#: The longest product of vectors for which OpenBLAS wakes no threads.
+_UNTHREADED = 10_000
 EVERY_SAMPLE = np.empty(0, np.int64)
 
 
@@ -121,6 +123,13 @@ class DenseMatrix(_Matrix):
 
     def _entries_a_block(self, picks: np.ndarray | None) -> int:
         return 4 * BLOCK if picks is None and self.values.itemsize == 8 else BLOCK  # Or a copy.
+
+    def sum_of_squares(self) -> float:
+        values = self.array
+        if values.size <= _UNTHREADED:
+            values = values.astype(np.float64, copy=False)
+            return float(np.vdot(values, values))
+        return self.sum_over_blocks(lambda _, x: np.vdot(x.values, x.values), effort=0.3)
 
     def row_squares(self) -> np.ndarray:
         values = self.array
@@ -270,17 +279,14 @@ class Survey:
 
     @np.errstate(all="ignore")  # The caller reports values that are not finite.
     def __init__(self, matrix: Matrix, weights: np.ndarray | None = None) -> None:
-        self._weights, self._centre, (n, d) = weights, np.zeros(1), matrix.shape
+        self._weights, (n, d) = weights, matrix.shape
         if isinstance(matrix, SparseMatrix):
             self.row_squares, sums = matrix.sweep(weights)
-            self._moments = sums / n
+            self._moments, self._centre = sums / n, np.zeros(1)
         else:
-            self._dense, first = matrix, 0 if weights is None else weights.argmax()
-            # About one of its rows, a column with a large offset keeps the digits of its spread.
-            self._centre = matrix.array[first].astype(float)
-            if d < 48 and n * d > 2 * BLOCK:  # Short rows are far quicker summed all together.
-                total = matrix.sum_over_blocks(lambda _, x: np.vdot(x.values, x.values), effort=0.3)
-                self.mean_square = total / n
+            self._dense = matrix
+            if d < 48:  # Short rows are far quicker summed all together.
+                self.mean_square = matrix.sum_of_squares() / n
                 return
         self.mean_square = np.add.reduce(self.row_squares) / n
 
@@ -288,6 +294,12 @@ class Survey:
     @np.errstate(all="ignore")
     def row_squares(self) -> np.ndarray:
         return self._dense.row_squares()
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        """About one of its rows, a dense column with a large offset keeps its spread's digits."""
+        first = 0 if self._weights is None else self._weights.argmax()
+        return self._dense.array[first].astype(float)
 
     @cached_property
     def _moments(self) -> np.ndarray:

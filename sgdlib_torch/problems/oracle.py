@@ -78,7 +78,7 @@ class Oracle:
         self.weight_decay: Any = self.l2
         if self.l2 and problem._l2_factors is not None:
             self.weight_decay = self.l2 * problem._l2_factors
-        self.current, self.vector, self.ridge_of = problem._current, problem._vector, problem._ridge
+        self.vector, self.ridge_of = problem._vector, problem._ridge
         self.private_data, self.test_samples = problem._private_data, problem._test_samples
         self.picks, self.penalty_weights = problem._picks, problem._l2_factors
 
@@ -89,6 +89,10 @@ class Oracle:
             return self.l2
         pairs = zip(self.params, self.penalized, strict=True)
         return flatten([torch.zeros_like(p) + (self.weight_decay if on else 0) for p, on in pairs])
+
+    def current(self) -> Tensor:
+        """A copy of the module's parameters."""
+        return self.problem._current()
 
     def origin(self, own: Tensor) -> Tensor:
         """The point whose gradient and cost are the yardstick, given the module's parameters."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -199,21 +200,27 @@ class Run:
         return math.nan if self.settings.f_opt is None else self.settings.f_opt
 
     def _row(self, epoch: float, time: float, measured: Record) -> dict[str, Any]:
-        return {
+        row = {
             "epoch": epoch,
             "time": time,
             "grad_calc_count": self.objective.count,
             "optgap": measured["cost"] - self._f_opt,
             "lr": self.engine.step_size,
-        } | {name: value for name, value in measured.items() if name != "smooth"}
+            **measured,
+        }
+        del row["smooth"]
+        return row
 
     def _record(
         self, w: Tensor, measured: Record, progress: Progress, blown_up: bool = False
     ) -> None:
         settings, state = self.settings, self.state
         record = self._row(self.epoch, self.time, measured)
-        rows = [*(row for row, _ in self._marks), record]
-        state.iterates += [x for _, kept in self._marks for x in kept]
+        rows = []
+        for row, kept in self._marks:
+            rows.append(row)
+            state.iterates += kept
+        rows.append(record)
         # An interrupt among these lines must not leave w and the history apart.
         state.w, state.buffers, state.records[len(state.records) :] = w, self._buffers(), rows
         if settings.store_w:
@@ -244,7 +251,9 @@ class Run:
         if not self.epoch:
             return None
         before, now = self.state.records[-2 - len(self._marks)], self.state.records[-1]
-        return before["cost"] - now["cost"] if before["epoch"] == self.epoch - 1 else 0.0
+        if before["epoch"] == self.epoch - 1:
+            return before["cost"] - now["cost"]
+        return self.engine.progress if self.engine.progress > 0 else 0.0
 
     def _saved(self) -> dict[str, Any]:
         goes_on = self.state.status in (None, "stopped", "max_epoch")
@@ -267,10 +276,9 @@ class Run:
 
     def result(self) -> Result:
         state, plan = self.state, self.plan
-        names = dict.fromkeys([*COLUMNS, *(name for record in state.records for name in record)])
-        history = History(
-            {name: np.array([r.get(name, math.nan) for r in state.records]) for name in names}
-        )
+        blank = dict.fromkeys(chain(COLUMNS, *state.records), math.nan)
+        columns = zip(*[(blank | record).values() for record in state.records], strict=True)
+        history = History(zip(blank, map(np.array, columns), strict=True))
         history["optgap"] = history["cost"] - self._f_opt  # A resumed run may have another f_opt.
         if self.settings.store_w:
             rows = [*state.iterates, state.w.cpu()][: len(state.records)]
@@ -278,7 +286,7 @@ class Run:
             history["w"] = stacked.to(torch.promote_types(stacked.dtype, torch.float32)).numpy()
         assert state.status is not None
         result = Result(
-            state.w.clone(),
+            state.w.clone() if state.w is plan.start or state.w._is_view() else state.w,
             history,
             state.status,
             plan.method.name,

@@ -4,7 +4,7 @@ import atexit
 import os
 import pickle
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from itertools import accumulate, pairwise
 from typing import Any
@@ -36,10 +36,9 @@ class Team:
         """Each number's sum over ranks."""
         return list(numbers)
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """For work without communication: if it fails on one rank, it fails on all."""
-        yield
+        return nullcontext()
 
     def agree(self, facts: Mapping[str, str], remedy: str) -> None:
         """Raise on every rank unless all state the same facts."""

@@ -1,6 +1,5 @@
 """What is recorded of an iterate."""
 
-from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,7 +23,8 @@ class Statistics:
         self.oracle, self.start = objective.oracle, start
         origin = self.oracle.origin(scales.origin)
         self.at_origin = self.measure(origin)
-        self.at_start = self.at_origin if start.equal(origin) else self.measure(start)
+        same = start is origin or start.equal(origin)
+        self.at_start = self.at_origin if same else self.measure(start)
 
     @property
     def first_cost(self) -> float:
@@ -73,14 +73,19 @@ class Statistics:
     def measure(self, w: Tensor) -> Record:
         """The ``terms``, and any test metrics."""
         record = self.terms(w)
-        with nullcontext() if self.oracle.pure else self.objective.steady(w):
+        if self.oracle.pure:
             metrics = self.problem.test_metrics(w)
+        else:
+            with self.objective.steady(w):
+                metrics = self.problem.test_metrics(w)
         record |= metrics
         if unread := {name: x for name, x in record.items() if not isinstance(x, float)}:
             wide = partial(torch.as_tensor, dtype=widest_float(w.device), device=w.device)
             stacked = torch.stack([wide(x).detach() for x in unread.values()])
             record |= zip(unread, stacked.tolist(), strict=True)  # The one read from the device.
-        return record | self._over_ranks({name: record[name] for name in metrics})
+        if self.objective.team.size > 1:
+            record |= self._over_ranks({name: record[name] for name in metrics})
+        return record
 
     @cached_property
     def _test_shards(self) -> list[tuple[int, list[str]]]:
@@ -90,7 +95,7 @@ class Statistics:
 
     def _over_ranks(self, metrics: Record) -> Record:
         team = self.objective.team
-        names = team.size > 1 and max(self._test_shards)[1]
+        names = max(self._test_shards)[1]
         if not names:
             return metrics
         share = self._test_shards[team.rank][0] / sum(size for size, _ in self._test_shards)

@@ -162,6 +162,24 @@ def test_a_free_feature_that_separates_some_samples_acts_as_if_they_were_gone(ki
     assert path.w.abs().max() < 300
 
 
+@pytest.mark.parametrize("standardized", [False, True])
+@pytest.mark.parametrize("kind", [sl.SoftmaxRegression, sl.LinearSVM, sl.LogisticRegression])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_free_indicator_whose_rows_lack_a_class_does_not_run_away(kind, standardized, seed):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(200, 6))
+    y = (x[:, 1:4] + random.normal(size=(200, 3)))[:, : 2 + (not kind.binary)].argmax(1)
+    x[:, 0] = np.isin(np.arange(200), np.flatnonzero(y)[:6])
+    x = (x - x.mean(0)) / x.std(0) if standardized else x
+    terms = {"l2": 0, "intercept": True, "penalty_weights": [0] + [1] * 5}
+    path = sl.regularization_path(kind(x, y, **terms), count=30, ratio=0.01)
+    assert path.w.abs().max() < 300
+    for k in 10, 29:
+        problem = kind(x, y, l1=path.values[k], **terms)
+        excess = problem.cost(path.w[k]) - problem.cost(sl.solve(problem).w)
+        assert excess <= path.gap_bound[k] + 1e-15
+
+
 def test_a_step_to_where_the_cost_overflows_proves_nothing():
     random = np.random.default_rng(0)
     x = random.normal(size=(50, 3))
