@@ -21,7 +21,9 @@ def stretches(count: int, longest: int) -> list[tuple[int, int]]:
     """``range(count)`` in even parts, so that BatchNorm never meets a last part of one sample."""
     if count <= longest:
         return [(0, count)]
-    return list(pairwise(batch_bounds(count, math.ceil(count / longest)).tolist()))
+    parts = math.ceil(count / longest)
+    size, larger = divmod(count, parts)  # As `batch_bounds`, which costs more for a few parts.
+    return list(pairwise([k * size + min(k, larger) for k in range(parts + 1)]))
 
 
 def fetch(dataset: Any, indices: Tensor) -> Any:

@@ -34,7 +34,7 @@ class Cholesky:
         while True:
             np.multiply(sizes, 1 + boost, out=diagonal)
             try:
-                lower = _factor(matrix, self._small)
+                lower = _factor(matrix)
                 pivots = lower.diagonal(0, -2, -1)
                 if (pivot := np.minimum.reduce(pivots * pivots / sizes, None)) > 0:
                     break
@@ -65,8 +65,9 @@ class Cholesky:
         return solved if size is None else solved * size
 
 
-def _factor(matrix: np.ndarray, small: bool) -> np.ndarray:
-    if small:
+def _factor(matrix: np.ndarray) -> np.ndarray:
+    """NumPy's is the quicker call, and torch's has threads and float32."""
+    if matrix.shape[-1] <= 200 and matrix.itemsize == 8:
         return np.linalg.cholesky(matrix)
     lower, failed = cholesky_ex(torch.from_numpy(matrix.mT))
     if failed.numpy().any():

@@ -106,10 +106,9 @@ class NewtonCD(NewtonEngine):
         else:
             chosen = (self._norms(w) > 0) | (self.groups < 0)
             urge, room = self._norms(g) - model.regularizer.weight, 100
-        wanting, room = (
-            ((urge > 0) & ~chosen).nonzero()[0],
-            max(room, int(np.count_nonzero(chosen))),
-        )
+        wanting = ((urge > 0) & ~chosen).nonzero()[0]
+        # The margins leave room for only so many weights, though equal columns may share one.
+        room = max(room, min(int(np.count_nonzero(chosen)), costs.samples * model.classes // 2))
         complete = len(wanting) <= room
         if not complete:
             gains = urge[wanting]

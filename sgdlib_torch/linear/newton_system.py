@@ -13,7 +13,7 @@ from ..problems.matrix import BLOCK
 from ..runner.objective import Objective
 from . import preconditioners
 from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of
-from .costs import CALL, Costs
+from .costs import CALL, LARGEST, Costs
 from .dense import DenseRows
 from .gram import Draws, Grams
 from .ladder import BLOCKS, DIAGONAL, SHARED, WHOLE, Form, Ladder
@@ -50,12 +50,20 @@ class NewtonSystem:
         width, moving = len(self.ridge), None
         if self.free is not None:
             width, moving = int(self.free.any(0).sum()), int(self.free.sum())
-        self.ladder = Ladder(model, costs, width, moving, wide=entire and model.dense and d > n)
+        wide = entire and model.dense and d > n and (2 * d > LARGEST or self._ridge_shows())
+        self.ladder = Ladder(model, costs, width, moving, wide)
         # Least squares needs one matrix, and any other loss one for each step.
         cheap = n * d <= 8 * BLOCK and costs.matrix(model.dim) < 2 * costs.full_pass + 10 * CALL
         plain = entire and model.dense and model.classes == 1 and model.loss.kernel
         self._narrow = plain and (d <= 64 if model.loss.quadratic else cheap)
         self._solve: Solve
+
+    def _ridge_shows(self) -> bool:
+        """Whether any ridge survives the rounding of the samples' products over all columns."""
+        model, room = self.model, 1e10 * self.ridge.max()
+        if not room or model.survey.mean_square < room:
+            return True
+        return model.intercept and model.survey.column_variances.sum() < room
 
     @plain_numpy
     def solve(

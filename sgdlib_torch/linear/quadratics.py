@@ -31,9 +31,9 @@ def eliminating(
         solve = Cholesky(corner).solve if len(free) > 1 else lambda rows: rows / (corner[0] or 1.0)
         follow, own = solve(lines.T), solve(slope[free])
         ordered = len(rest) == free[0]
-        reduced = (
-            matrix[: len(rest), : len(rest)] if ordered else matrix[rest][:, rest]
-        ) - follow @ lines
+        block = matrix[: len(rest), : len(rest)] if ordered else matrix[rest][:, rest]
+        reduced = follow.dot(lines)
+        np.subtract(block, reduced, out=reduced)
         pull, moved = slope[rest] - own @ lines, u[rest]
     if len(rest):
         diagonal = diagonal_of(reduced)

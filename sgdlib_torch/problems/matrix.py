@@ -126,10 +126,11 @@ class DenseMatrix(_Matrix):
 
     def sum_of_squares(self) -> float:
         values = self.array
-        if values.size <= _UNTHREADED:
-            values = values.astype(np.float64, copy=False)
-            return float(np.vdot(values, values))
-        return self.sum_over_blocks(lambda _, x: np.vdot(x.values, x.values), effort=0.3)
+        if values.size > 16 * BLOCK or values.itemsize < 8:
+            return self.sum_over_blocks(lambda _, x: np.vdot(x.values, x.values), effort=0.3)
+        flat = values.reshape(-1)
+        parts = (flat[first : first + _UNTHREADED] for first in range(0, len(flat), _UNTHREADED))
+        return float(sum(part.dot(part) for part in parts))
 
     def row_squares(self) -> np.ndarray:
         values = self.array

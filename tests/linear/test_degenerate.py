@@ -31,6 +31,16 @@ def test_a_constant_column_adds_nothing_to_an_intercept(kind, terms, level):
     assert solved(padded) == pytest.approx(plain, rel=1e-8)
 
 
+@pytest.mark.parametrize("kind", [sl.LinearRegression, sl.HuberRegression, sl.SoftmaxRegression])
+def test_a_wide_table_whose_largest_column_drowns_the_ridge(kind):
+    """Its penalty is nil, so the fit is that with the column in plain units and left free."""
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(40, 60)), random.integers(3, size=40)
+    free = kind(x, y, l2=1e-3, intercept=True, penalty_weights=[0] + [1] * 59)
+    x = x * np.append(1e9, np.ones(59))
+    assert solved(kind(x, y, l2=1e-3, intercept=True)) == pytest.approx(solved(free), rel=1e-7)
+
+
 def rare_features(seed, n, d):
     random = np.random.default_rng(seed)
     x = abs(random.normal(size=(n, d))) * (random.random((n, d)) < 0.03)
