@@ -39,7 +39,7 @@ class CompiledBlock(NamedTuple):
         from ..kernels.products import spread
 
         out = np.zeros((u.shape[1], self.values.shape[1]))
-        spread(self.values, 1.0, np.ascontiguousarray(u.T), out)
+        spread(self.values, np.ascontiguousarray(u.T), out)
         return out
 
 

@@ -8,6 +8,7 @@ import torch
 from scipy import sparse, special
 
 import sgdlib_torch as sl
+from sgdlib_torch.problems.blocks import CompiledBlock
 from sgdlib_torch.problems.oracle import oracle_of
 
 
@@ -59,3 +60,12 @@ def test_a_problem_survives_being_sent_to_another_process(layout):
     squatters = [np.full(size, 7.0) for size in [3000, 60_000] * 20]
     assert sl.solve(problem).w.equal(expected)
     del squatters
+
+
+@pytest.mark.parametrize("rows", [1, 4, 7])
+@pytest.mark.parametrize("classes", [1, 2, 5])
+def test_compiled_products_cover_an_odd_class_and_the_last_rows(rows, classes):
+    random = np.random.default_rng(0)
+    x, w, u = (random.normal(size=size) for size in [(rows, 19), (classes, 19), (rows, classes)])
+    np.testing.assert_allclose(CompiledBlock(x).times(w), x @ w.T, atol=1e-14)
+    np.testing.assert_allclose(CompiledBlock(x).transposed_times(u), u.T @ x, atol=1e-14)

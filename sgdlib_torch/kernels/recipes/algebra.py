@@ -42,13 +42,13 @@ def subtract(out: Array, x: Array, y: Array) -> None:
 
 @part
 def multiply(out: Array, matrix: Array, x: Array) -> None:
-    products.inline_margins(matrix, x[None], out[None])
+    products.times(matrix, x, out)
 
 
 @part
 def add_rows(out: Array, a: float, x: Array, matrix: Array) -> None:
     """``out += a matrix' x``."""
-    products.inline_spread(matrix, a, x[None], out[None])
+    products.add_rows(matrix, a, x, out)
 
 
 @part
