@@ -113,7 +113,7 @@ def run(
         return result
 
     # BLAS is held once, and not at each of the engine's calls, unless the user's code takes part.
-    ours = oracle.pure and isinstance(solver, str) and options.get("callback") is None
+    ours = oracle.pure and not any(map(callable, [solver, *options.values()]))
     return held(work) if ours else work()
 
 

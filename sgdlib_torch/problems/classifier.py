@@ -104,7 +104,7 @@ class Classifier(FixedLoss):
         test = None
         if self._y_test is not None and not provisional:
             check_seen(self._y_test, classes, "y_test")
-            test = encoded(self._y_test)
+            test = encoded(self._y_test.astype(classes.dtype))
         shape = (self._x.shape[1],) if self.binary else (count, self._x.shape[1])
         self._set_targets(encoded(self._y_train), test, shape)
         self.classes, self._provisional = classes, provisional

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -244,12 +244,17 @@ class LinearModel(LinearData):
         return y, (1.0 if weights is None else weights) / self._count(picks), offsets
 
     def evaluate_in_torch(self, w: Tensor, picks: Picks) -> Evaluation:
+        w = w.to(self.x.values.dtype)  # An optimizer widens parameters of half precision.
         return Evaluation(*self._evaluate(self._in_torch, picks, w, *self._picked(picks)))
 
     def product_in_torch(self, known: Evaluation, picks: Picks) -> Product:
         y, shares, _ = self._picked(picks)
         c = self.loss.curvature(known.margins, known.slopes, y)
-        return by_rows(lambda v: self._product(self._in_torch, picks, c, shares, v))
+        return self._tensor_product(picks, c, shares)
+
+    def _tensor_product(self, picks: Picks, c: Tensor, shares: Array) -> Product:
+        product = partial(self._product, self._in_torch, picks, c, shares)
+        return by_rows(lambda v: product(v.to(c.dtype)).to(v.dtype))
 
     # What every oracle has.
 
@@ -297,9 +302,7 @@ class LinearModel(LinearData):
         """``hessian_product``, for tensors on the model's device."""
         if not self.on_cpu:
             there = torch.from_numpy(c).to(self.x.values.dtype).to(self.x.values.device)
-            return by_rows(
-                lambda v: self._product(self._in_torch, picks, there, self._picked(picks)[1], v)
-            )
+            return self._tensor_product(picks, there, self._picked(picks)[1])
         product = plain_numpy(self.hessian_product(c, picks))
 
         def on_host_product(v: Tensor) -> Tensor:

@@ -286,7 +286,7 @@ class Run:
             history["w"] = stacked.to(torch.promote_types(stacked.dtype, torch.float32)).numpy()
         assert state.status is not None
         result = Result(
-            state.w.clone() if state.w is plan.start or state.w._is_view() else state.w,
+            state.w.clone(),
             history,
             state.status,
             plan.method.name,

@@ -397,3 +397,24 @@ def test_names_are_read_loosely_and_a_wrong_one_gets_the_nearest():
         sl.solve(logistic(), "SVRGG")
     with pytest.raises(ValueError, match="compiled backend: it has no kernel"):
         sl.solve(logistic(), "FISTA", backend="compiled")
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("solver", ["auto", "Newton-CG"])
+def test_a_linear_problem_in_half_precision_is_solved_to_its_rounding(solver, dtype):
+    exact = logistic()
+    best = exact.cost(exact.calc_solution())
+    result = sl.solve(logistic().to(dtype), solver, max_epoch=20)
+    assert result.w.dtype == dtype
+    assert exact.cost(result.w) <= best * (1 + torch.finfo(dtype).eps)
+
+
+def test_a_schedule_of_ones_own_keeps_numpys_warnings():
+    seen = set()
+
+    def schedule(k, lr):
+        seen.add(np.geterr()["over"])
+        return lr
+
+    sl.solve(logistic(), "SGD", schedule=schedule, max_epoch=1)
+    assert seen == {np.geterr()["over"]}

@@ -396,3 +396,9 @@ def test_under_torchrun_a_missing_class_waits_for_solve(monkeypatch):
 def test_text_is_no_value_for_intercept():
     with pytest.raises(TypeError, match="True or False"):
         sl.LinearRegression([[1.0]], [1.0], intercept="no")
+
+
+def test_large_labels_of_two_integer_types_stay_apart():
+    y = 2**62 + (X[:, 0] > 0)
+    problem = sl.SoftmaxRegression(X, y, X, y.astype("u8"), l2=1e-3, intercept=True)
+    assert sl.solve(problem).history.test_accuracy[-1] == 1
