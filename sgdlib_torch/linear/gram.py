@@ -143,7 +143,8 @@ class Grams:
 
     def _summed(self, work: Callable[[slice], np.ndarray], count: int, width: int) -> np.ndarray:
         """The sum of ``work``, a Gram matrix of this width, over blocks of ``count`` rows."""
-        longest = max(BLOCK // width, 4 * width)
+        # Each block's matrix has to be mirrored and added, so a wide one takes many rows.
+        longest = max(BLOCK // width, min(16 * width, 8 * BLOCK // width), 4 * width)
         if count <= longest and count * width**2 < 64 * BLOCK:
             return work(slice(0, count))
 

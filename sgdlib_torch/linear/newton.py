@@ -1,6 +1,7 @@
 """Newton's method on a linear problem: the damped step, and its form for smooth problems."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -199,13 +200,20 @@ class NewtonPCG(NewtonEngine):
         # Eisenstat and Walker's idea: be as exact as the model is, which shows in the gains.
         left = min(1.0, self.last_gain / (abs(point.loss) or 1.0))
         forcing = 1e-9 if self.model.loss.quadratic else min(0.25, max(0.5 * left**0.4, 1e-4))
-        step = system.solve(
-            self.curvatures(point), point.g, forcing, 0.5 * self.tol * self.first_norm, deadline
-        )
+        enough = partial(self._enough, point)
+        step = system.solve(self.curvatures(point), point.g, forcing, enough, deadline)
         self.objective.count += system.work - work
         if system.builds > builds:
             self._built_at = point.w, self.caution
         return point.w + step
+
+    def _enough(self, point: Point, gain: float) -> float:
+        """The gradient that would end the run. For a ridge, the quick gap is its square by 2 l2."""
+        model, flat = self.model, 0.5 * self.tol * self.first_norm
+        if not (model.loss.quadratic and model.l2):
+            return flat
+        cost = point.loss + (self.penalty.l2 * point.w).dot(point.w) / 2 - gain
+        return min(flat, math.sqrt(self.tol * model.l2 * abs(cost)))
 
     def state_dict(self) -> dict[str, Any]:
         ladder, (w, caution) = self.system.ladder, self._built_at

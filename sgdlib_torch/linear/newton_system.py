@@ -1,6 +1,7 @@
 """Newton's equation for a linear problem, solved by preconditioned conjugate gradients."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -71,10 +72,10 @@ class NewtonSystem:
         c: np.ndarray,
         g: np.ndarray,
         forcing: float,
-        enough: float = 0.0,
+        enough: Callable[[float], float] = lambda gain: 0.0,
         deadline: float = math.inf,
     ) -> np.ndarray:
-        """A step that leaves ``forcing`` of g, or a residual of norm ``enough``.
+        """A step that leaves ``forcing`` of g, or a residual that is ``enough`` for its gain.
 
         It stops short once a better preconditioner is due, with a step that still descends.
         """
@@ -109,7 +110,7 @@ class NewtonSystem:
             residual -= square / curvature * curved
             better = self._precondition(residual)
             square, previous = residual @ better, square
-            small = square <= 0.01 * first and residual @ residual <= enough**2
+            small = square <= 0.01 * first and residual @ residual <= enough(-g @ step / 2) ** 2
             if small or square <= forcing**2 * first:
                 break
             assert ladder.form is not None
