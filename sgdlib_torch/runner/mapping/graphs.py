@@ -13,7 +13,7 @@ from torch import Tag, Tensor
 
 
 class Line(NamedTuple):
-    """An operation that writes ``size`` numbers. ``call`` has ``{}`` for each name in ``used``."""
+    """An operation that moves ``size`` numbers. ``call`` has ``{}`` for each name in ``used``."""
 
     made: list[str]
     call: str

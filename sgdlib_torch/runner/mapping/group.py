@@ -28,7 +28,7 @@ from .state import generators_kept, kind_of, python_state, surroundings
 from .tracing import UnmappableError, tensors_in
 
 LOG = logging.getLogger("sgdlib_torch")
-#: An operation costs about as much to issue as it does to write this many numbers.
+#: An operation costs about as much to issue as it does to move this many numbers.
 _ISSUE_ON_CPU, _ISSUE_ELSEWHERE = 2**14, 2**21
 #: A graph repeats the model for each chunk of a full pass, so a longer pass is left to each run.
 _MOST_CHUNKS, _MOST_COMPILED_CHUNKS = 64, 16
@@ -83,17 +83,17 @@ class Group:
             if member.error is not None:
                 raise UnmappableError(f"its first step raised {member.error!r}")
             size = int(member.batching.sizes[0])
-            written = self._step(member, kind_of(member.optimizer), size)[0].graph.sizes
+            moved = self._step(member, kind_of(member.optimizer), size)[0].graph.sizes
             if member.opens:  # Traced on a real run, it would make such a change twice.
                 before = python_state(member.optimizer)
                 member.plan_epoch(2)
                 member.go_alone(0, math.inf)
                 if python_state(member.optimizer) != before:
                     raise UnmappableError("it changes Python objects at an epoch's start")
-        free = (_ISSUE_ON_CPU if w.is_cpu else _ISSUE_ELSEWHERE) / np.mean([1, *written])
+        free = (_ISSUE_ON_CPU if w.is_cpu else _ISSUE_ELSEWHERE) / np.mean([1, *moved])
         chunk = min(self.problem.chunk_size, self.problem.samples) / size * self._maps_passes
         state = sum(x.numel() for x in tensors_in(values_of(member)))
-        each = w.element_size() * (4 * state + max(1, chunk) * sum(written))
+        each = w.element_size() * (4 * state + max(1, chunk) * sum(moved))
         each += 24 * self.problem.samples * w.is_cpu  # The epoch's order.
         return float(free), max(1, int(min(_available_bytes(w.device) / 4 / each, 2**16)))
 

@@ -153,6 +153,8 @@ class Tracer(TorchDispatchMode):
         made = [self._named(x) if isinstance(x, Tensor) else "_" for x in outs]
         call = f"{{made}}{',' * (outs is out)} = {name}({arguments})"
         size = sum(x.numel() for x in (tensors_in(args)[-1:] if in_place else tensors_in(out)))
+        if name.removesuffix(".default").rstrip("_").endswith("mv"):  # Its work is in the reading.
+            size += max(x.numel() for x in tensors_in(args))
         self.lines.append(Line(made, call, used, view, in_place, size))
         if not self.varying.isdisjoint(used):
             self.varying.update(made, used[:in_place])
