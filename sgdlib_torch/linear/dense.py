@@ -57,9 +57,12 @@ class DenseRows:
         if not np.count_nonzero(self._level):
             return mean
         at, centre = self._level.nonzero()[0], mean.copy()
-        rows = self.values[:, at] - mean[at]
-        squares = rows * rows if self.weights is None else rows * rows * self.weights
-        centre[at[squares.mean(0) < _CONSTANT * mean[at] ** 2]] = 0
+        n, total = len(self.values), np.zeros(len(at))
+        for start, stop in stretches(n, max(8, BLOCK // len(at))):
+            squares = np.square(self.values[start:stop, at] - mean[at])
+            weights = 1.0 if self.weights is None else self.weights[start:stop]
+            total += (squares * weights).sum(0)
+        centre[at[total / n < _CONSTANT * mean[at] ** 2]] = 0
         return centre
 
     def suits_single(self, centred: bool) -> bool:
@@ -125,10 +128,8 @@ class DenseRows:
         for start, stop in stretches(len(picks), max(8, BLOCK // max(width, 1))):
             at = picks[start:stop]
             rows = self.values[at[0] : at[-1] + 1] if consecutive else self.values.take(at, 0)
-            rows, part = (
-                rows if features is None else rows.take(features, 1),
-                out[start:stop, :count],
-            )
+            rows = rows if features is None else rows.take(features, 1)
+            part = out[start:stop, :count]
             if centre is not None:
                 rows = np.subtract(rows, centre, out=part, casting="same_kind")
             elif rows.dtype != part.dtype:  # A cast within the product would be far slower.

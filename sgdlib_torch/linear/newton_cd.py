@@ -76,6 +76,12 @@ class NewtonCD(NewtonEngine):
         owners, none = model.regularizer.membership(torch.empty(model.shape, device="cpu"))
         return model.per_coordinate(owners.where(owners < none, -1), -1).astype(np.int64)
 
+    @property
+    def _spreads(self) -> np.ndarray:
+        """Each column's mean square, less what an intercept absorbs."""
+        survey = self.model.survey
+        return survey.column_variances if self.model.intercept else survey.column_squares
+
     def _norms(self, v: np.ndarray) -> np.ndarray:
         """The norm of each coordinate's group."""
         assert self.groups is not None
@@ -113,8 +119,7 @@ class NewtonCD(NewtonEngine):
         if not complete:
             gains = urge[wanting]
             if self.groups is None:
-                spreads = survey.column_variances if model.intercept else survey.column_squares
-                gains = gains**2 / (spreads[wanting % len(spreads)] + 1e-300)
+                gains = gains**2 / (self._spreads[wanting % model.x.shape[1]] + 1e-300)
             best = np.argpartition(-gains, room)[:room]
             wanting = wanting[best if self.groups is None else gains >= gains[best].min()]
         elif self.groups is None:  # Once pushed over, those on the brink would cost another step.
@@ -173,6 +178,14 @@ class NewtonCD(NewtonEngine):
         sweep = 2.0 * float(entries @ part.kept.sum(0)) + 30 * size
         return rows, (rows * row + costs.factor(size) + 25.0 * size**2) / sweep
 
+    def _floor(self, part: _Subproblem) -> np.ndarray | float:
+        """A free feature that separates its samples has no curvature, and would follow rounding."""
+        model, loose = self.model, part.ridge + part.q.l1 == 0
+        if not np.count_nonzero(loose[part.places < model.size]):
+            return 0.0
+        spreads = model.per_coordinate(self._spreads, 1.0)[part.places]
+        return _FLOOR * model.mean(abs(part.c)) * spreads * loose
+
     def _by_matrix(self, part: _Subproblem, rows: int, fraction: float) -> bool:
         """False if float32 has too few digits for the curvature along the move."""
         _, kept, grams, places, c, q, ridge, u = part
@@ -182,13 +195,8 @@ class NewtonCD(NewtonEngine):
         boost = SINGLE_BOOST if single else 1e-8 * self.idle**8
         diagonal = diagonal_of(matrix)
         diagonal += ridge + boost * diagonal  # Rounding may be why a step failed.
-        if not model.loss.quadratic and (loose := ridge + q.l1 == 0)[:-1].any():
-            # A feature that separates its samples loses its curvature, and then follows rounding.
-            diagonal += (
-                loose
-                * (_FLOOR * model.mean(abs(c)))
-                * model.per_coordinate(model.survey.column_squares, 1.0)[places]
-            )
+        if not model.loss.quadratic:
+            diagonal += self._floor(part)
         if not model.loss.kernel and c.min() < 0 and rows == len(c):
             # It was made with |c|. The true one is best, if convex.
             true = matrix - 2 * grams.hessian(c.clip(None, 0), rows, Draws(), kept)

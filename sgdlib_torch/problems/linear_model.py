@@ -151,7 +151,7 @@ class LinearModel(LinearData):
         return self.loss.curvature(on_host(known.margins), on_host(known.slopes), y)
 
     def _on_host(self, work: Work, picks: Picks) -> Any:
-        if self._entire and picks is None:
+        if picks is None and self._entire:
             return work(slice(None), self._entire)
 
         def compiled(at: slice, rows: Any) -> Array:
@@ -278,7 +278,7 @@ class LinearModel(LinearData):
         if picks is not None:
             y, offsets = y[picks], None if offsets is None else offsets[picks]
         shares = self._shares(picks)
-        if self._entire and picks is None:
+        if picks is None and self._entire:
             z = self.times(v) if np.count_nonzero(v) else np.zeros((self.classes, len(y))).T
             z = z if offsets is None else z + offsets
             values, slopes = self.loss.terms(z, y)

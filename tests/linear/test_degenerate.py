@@ -41,6 +41,15 @@ def test_a_wide_table_whose_largest_column_drowns_the_ridge(kind):
     assert solved(kind(x, y, l2=1e-3, intercept=True)) == pytest.approx(solved(free), rel=1e-7)
 
 
+def test_bounds_on_a_column_of_timestamps_are_met_as_on_the_centred_one():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(400, 3)).round(2)
+    y = x.sum(1) + random.logistic(size=400) > 0
+    plain = solved(sl.LogisticRegression(x, y, intercept=True, **CONE))
+    shifted = sl.LogisticRegression(x + np.array([1e9, 0, 0]), y, intercept=True, **CONE)
+    assert solved(shifted, tol=1e-6) == pytest.approx(plain, rel=1e-6)
+
+
 def rare_features(seed, n, d):
     random = np.random.default_rng(seed)
     x = abs(random.normal(size=(n, d))) * (random.random((n, d)) < 0.03)
