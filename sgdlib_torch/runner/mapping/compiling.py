@@ -11,6 +11,8 @@ from .graphs import Graph
 
 #: What has been compiled, by the graph's code and its arguments' forms.
 _COMPILED: dict[Any, Callable[..., Any]] = {}
+#: The numbers from which torch's own operations take threads.
+_GRAIN = 2**15
 
 
 class Compiler:
@@ -30,14 +32,22 @@ class Compiler:
         if self.works and key not in _COMPILED:
             try:
                 with warnings.catch_warnings(action="ignore"):  # They concern torch's own code.
-                    _COMPILED[key] = _unguarded(graph.function, arguments)
+                    _COMPILED[key] = _unguarded(graph.function, arguments, _options(graph))
             except Exception as error:
                 self.works, cause = False, str(error).strip().partition("\n")[0]
                 self.warn(f"torch.compile, which needs a C++ compiler, failed: {cause}")
         return _COMPILED.get(key, graph.function)
 
 
-def _unguarded(function: Callable[..., Any], arguments: list[Tensor]) -> Callable[..., Any]:
+def _options(graph: Graph) -> dict[str, Any]:
+    """Left alone, the compiler splits loops among threads that torch itself finds too short."""
+    short = max(graph.sizes, default=0) < _GRAIN
+    return {"size_asserts": False} | ({"cpp.threads": 1} if short else {})
+
+
+def _unguarded(
+    function: Callable[..., Any], arguments: list[Tensor], options: dict[str, Any]
+) -> Callable[..., Any]:
     """The code that ``torch.compile`` generates, for arguments that keep their form.
 
     Its checks of them would take a third of a small step. It reorders the inputs and outputs, so
@@ -48,7 +58,7 @@ def _unguarded(function: Callable[..., Any], arguments: list[Tensor]) -> Callabl
     def backend(module: Any, examples: list[Any]) -> Callable[..., Any]:
         from torch import _inductor
 
-        code = _inductor.compile(module, examples, {"size_asserts": False})
+        code = _inductor.compile(module, examples, options)
 
         def noted(*taken: Tensor) -> Any:
             seen[:] = code, taken, code(*taken)

@@ -69,6 +69,7 @@ class Group:
         self._chunks = self.problem.samples / self.problem.chunk_size
         closed_form = plan.objective.oracle.pure
         pays = width > 1 or compiler is not None
+        self._pass_compiler = compiler if self._chunks <= _MOST_COMPILED_CHUNKS else None
         self._maps_passes = self._chunks <= _MOST_CHUNKS and pays and not closed_form
 
     def try_out(self, spare: Callable[[], Any]) -> tuple[float, int]:
@@ -230,7 +231,7 @@ class Group:
             if not self._maps_passes:
                 raise UnmappableError("a full pass is too long")
             rule, values = Rule(member), values_of(member)
-            return Program(rule.begin_epoch, values, nudged(values)), rule
+            return Program(rule.begin_epoch, values, nudged(values), self._pass_compiler), rule
 
         return self._traced(("opening", kind), make)
 
@@ -242,8 +243,7 @@ class Group:
     def _measure(self, members: list[Member]) -> None:
         def make() -> tuple[Program, Measurement]:
             measure, w = Measurement(self.plan.statistics), self.plan.start
-            compiler = self.compiler if self._chunks <= _MOST_COMPILED_CHUNKS else None
-            return Program(measure, [w], nudged([w]), compiler), measure
+            return Program(measure, [w], nudged([w]), self._pass_compiler), measure
 
         program, measure = self._traced("record", make)
         if program.draws:
