@@ -5,6 +5,7 @@ arrays alike, since on small data torch's cost for each call would be most of a 
 as a column.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -20,6 +21,25 @@ Array = Any
 
 def library(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else torch
+
+
+#: NumPy has vector code for exponentials and logarithms in float64 only with AVX-512.
+_TORCH_FROM = math.inf if torch.backends.cpu.get_cpu_capability() == "AVX512" else 4000
+
+
+def _quickest(name: str) -> Callable[[Array], Array]:
+    """An elementwise function, by the library that is quicker on an array of that size."""
+    by_numpy, by_torch = getattr(np, name), getattr(torch, name)
+
+    def function(x: Array) -> Array:
+        if not isinstance(x, np.ndarray):
+            return by_torch(x)
+        return by_numpy(x) if x.size < _TORCH_FROM else by_torch(torch.from_numpy(x)).numpy()
+
+    return function
+
+
+_exp, _log1p = _quickest("exp"), _quickest("log1p")
 
 
 def _x_log_x(x: np.ndarray) -> np.ndarray:
@@ -132,11 +152,11 @@ class Poisson(Loss):
         return z.exp() - y * z
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
-        means = library(z).exp(z)
+        means = _exp(z)
         return means - y * z, means - y
 
     def curvature(self, z: Array, slopes: Array, y: Array) -> Array:
-        return library(z).exp(z)
+        return _exp(z)
 
     def link(self, mean: float) -> float:
         return float(np.log(mean))
@@ -162,9 +182,12 @@ class Logistic(Loss):
         return -F.logsigmoid(y * z)
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
-        xp, margins, size = library(z), y * z, abs(z)
-        small, wrong = xp.exp(-size), 0.5 * (margins - size)
-        return xp.log1p(small) - wrong, xp.exp(wrong - margins) * y / (-1 - small)
+        wrong = -y * z
+        # Beyond the cap the loss is a straight line but for rounding, and the odds might overflow.
+        cap = 40.0 if z.itemsize > 2 else 10.0
+        capped = np.minimum(wrong, cap) if library(z) is np else wrong.clamp(max=cap)
+        odds = _exp(capped)
+        return _log1p(odds) + (wrong - capped), y * odds / (-1 - odds)
 
     def curvature(self, z: Array, slopes: Array, y: Array) -> Array:
         size = abs(slopes)
@@ -220,7 +243,7 @@ class Softmax(Loss):
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
         xp, own = library(z), self._labels(y)
         behind = z - xp.amax(z, 1)[:, None]
-        slopes = xp.exp(behind)
+        slopes = _exp(behind)
         # The label's term is kept apart, to keep the digits when its probability is nearly 1.
         label, slopes[own] = slopes[own], 0
         others = slopes.sum(1)
