@@ -14,7 +14,7 @@ class Columns:
     """A sweep costs the columns' non-zeros, where a matrix would cost their number squared."""
 
     def __init__(self, model: LinearModel) -> None:
-        self.model, (self.n, self.d) = model, model.x.shape
+        self.model, self.n, self.d = model, model.x.shape[0], model.x.shape[1]
 
     @cached_property
     def counts(self) -> np.ndarray:

@@ -9,24 +9,35 @@ For a regularizer r and a vector v, each class gives:
 """
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..problems.linear_model import LinearModel, Penalty, on_host
-from .statistics import least_subgradient
 
 EPS = float(np.finfo(np.float64).eps)
 
 
-def _open_ended(penalty: Penalty, v: np.ndarray) -> np.ndarray:
-    return np.where(v > 0, penalty.lower == -math.inf, penalty.upper == math.inf)
+@cache
+def separable_kernels() -> Any:
+    """Late, since a smooth problem does without numba."""
+    from ..kernels import separable
+
+    return separable
+
+
+def least_subgradient(penalty: Penalty, w: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """What is left of g once L1 and the bounds have pulled back."""
+    separable_kernels().pull_back(penalty, w, g, least := np.empty(len(w)))
+    return least
 
 
 def unscalable(penalty: Penalty, v: np.ndarray) -> np.ndarray:
     """A mask of the coordinates where no multiple of v but 0 has a finite gap."""
-    return _open_ended(penalty, v) & (penalty.l1 == 0) & (penalty.l2 == 0)
+    open_ended = np.where(v > 0, penalty.lower == -math.inf, penalty.upper == math.inf)
+    return open_ended & (penalty.l1 == 0) & (penalty.l2 == 0)
 
 
 class Ridge(NamedTuple):
@@ -44,7 +55,7 @@ class Ridge(NamedTuple):
 
     def gap(self, v: np.ndarray) -> float:
         g = self.excess(v)
-        return float(g @ (g / (self.l2 + (g == 0)))) / 2
+        return float(g.dot(g / (self.l2 + (g == 0)))) / 2
 
 
 class Separable(NamedTuple):
@@ -58,17 +69,10 @@ class Separable(NamedTuple):
         return least_subgradient(self.penalty, self.w, v + self.penalty.l2 * self.w)
 
     def feasible_scale(self, v: np.ndarray) -> float:
-        l2, l1 = self.penalty.l2, self.penalty.l1
-        over = _open_ended(self.penalty, v) & (abs(v) > l1) & ((l1 > 0) | (l2 == 0))
-        return float((l1[over] / abs(v[over])).min(initial=1.0)) * (1 - 2 * EPS)
+        return separable_kernels().feasible_scale(self.penalty, v) * (1 - 2 * EPS)
 
     def gap(self, v: np.ndarray) -> float:
-        w, (l2, l1, lower, upper) = self
-        pull = v.clip(-l1, l1) - v
-        u = np.where(pull == 0, 0.0, pull / l2).clip(lower, upper)
-        if not np.isfinite(u).all():
-            return math.inf
-        return float(((w - u) * (v + l2 * (w + u) / 2) + l1 * (abs(w) - abs(u))).sum())
+        return separable_kernels().gap(self.penalty, self.w, v)
 
 
 class Operator(NamedTuple):
@@ -80,7 +84,7 @@ class Operator(NamedTuple):
 
     w: np.ndarray
     model: LinearModel
-    noise: np.ndarray
+    noise: np.ndarray | float
 
     def _tensor(self, flat: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(flat[: self.model.size].reshape(self.model.shape))
@@ -137,10 +141,10 @@ class Operator(NamedTuple):
         return float(gap)
 
 
-def side_of(
-    model: LinearModel, w: np.ndarray, penalty: Penalty, noise: np.ndarray
-) -> Ridge | Separable | Operator:
-    """A separable ``penalty`` may be for some of the coordinates, which are then those of w."""
+Side = Ridge | Separable | Operator
+
+
+def side_of(model: LinearModel, w: np.ndarray, noise: np.ndarray | float) -> Side:
     if model.regularizer is None:
-        return Ridge(w, penalty.l2)
-    return Separable(w, penalty) if model.separable else Operator(w, model, noise)
+        return Ridge(w, model.penalty.l2)
+    return Separable(w, model.penalty) if model.separable else Operator(w, model, noise)

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 
+from ..common.caching import cached_property
 from ..common.samples import stretches
 from ..problems.blocks import DenseBlock
 from ..problems.linear_model import LinearModel
 from ..problems.matrix import BLOCK, DenseMatrix
 
-#: A column is constant if its variance is less than this part of its mean square.
+#: A column is constant if its variance is less than this part of its squared mean.
 _CONSTANT = 1e-26
 #: Below these parts, it needs centring in float32, and in float64.
 _SINGLE_SPREAD, _DOUBLE_SPREAD = 3e-3, 1e-8
@@ -36,27 +36,35 @@ class DenseRows:
         return model.memo[cls]
 
     @cached_property
-    def _sample(self) -> tuple[np.ndarray, float]:
-        """Some rows' mean, and the least part of a column's mean square that is its variance."""
-        rows = self.values[:: len(self.values) // 32 + 1]
+    def _sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns' means and variances on some rows."""
+        count = min(32, max(8, BLOCK // 8 // self.values.shape[1]))
+        rows = self.values[:: len(self.values) // count + 1]
         if self.weights is not None:
             picks = np.flatnonzero(self.weights)
-            rows = self.values[picks[:: len(picks) // 32 + 1]]
+            rows = self.values[picks[:: len(picks) // count + 1]]
         rows = rows.astype(np.float64, copy=False)
-        mean = np.ones(len(rows)) @ rows / len(rows)
-        variance, square = np.square(rows - mean).sum(0) / len(rows), mean * mean
-        self._level, self._squares = variance < _CONSTANT * square, variance + square
+        shares = np.empty(len(rows))
+        shares.fill(1 / len(rows))
+        spread = rows - (mean := shares.dot(rows))
+        return mean, shares.dot(spread * spread)
+
+    def _is_spread(self, part: float) -> bool:
+        """Whether each column's variance is at least this part of its squared mean."""
+        mean, variance = self._sample
+        square = mean * mean
+        if not np.count_nonzero(tight := variance < part * square):
+            return True
         # A small constant is most likely an indicator, scaled or not, of something rare.
-        square[self._level & (square <= 1 + 1e-9)] = 0
-        return mean, 1 - float((square / (square + variance + 1e-300)).max())
+        return bool(((variance < _CONSTANT * square) & (square <= 1 + 1e-9))[tight].all())
 
     @cached_property
     def _centre(self) -> np.ndarray:
         """Centred, a constant column would be mere rounding, and pass for a tiny feature."""
-        mean = self._sample[0]
-        if not np.count_nonzero(self._level):
-            return mean
-        at, centre = self._level.nonzero()[0], mean.copy()
+        mean, variance = self._sample
+        at, centre = (variance < _CONSTANT * mean * mean).nonzero()[0], mean.copy()
+        if not len(at):
+            return centre
         n, total = len(self.values), np.zeros(len(at))
         for start, stop in stretches(n, max(8, BLOCK // len(at))):
             squares = np.square(self.values[start:stop, at] - mean[at])
@@ -67,34 +75,14 @@ class DenseRows:
 
     def suits_single(self, centred: bool) -> bool:
         """Whether float32 has the range for the rows' products, and the digits for their spread."""
-        spread, squares = self._sample[1] >= _SINGLE_SPREAD, self._squares
+        squares = self._sample[0] ** 2 + self._sample[1]
         in_range = self.survey.mean_square < 1e20 and not ((squares > 0) & (squares < 1e-20)).any()
-        return bool(in_range and (spread or (centred and self.intercept)))
+        return bool(in_range and ((centred and self.intercept) or self._is_spread(_SINGLE_SPREAD)))
 
     def centre(self, single: bool) -> np.ndarray | None:
         """About the mean row, if an intercept absorbs it and it would cancel digits that matter."""
-        cancels = self.intercept and self._sample[1] < (
-            _SINGLE_SPREAD if single else _DOUBLE_SPREAD
-        )
-        return self._centre if cancels else None
-
-    @cached_property
-    def _transposed(self) -> list[tuple[slice, np.ndarray]]:
-        """Blocks in float64, with ones for an intercept. A long axis is far quicker to scale."""
-        (n, d), blocks = self.values.shape, []
-        for start, stop in stretches(n, BLOCK // 3 // d):
-            columns = np.empty((d + self.intercept, stop - start))
-            columns[:d], columns[d:] = self.values[start:stop].T, 1
-            blocks.append((slice(start, stop), columns))
-        return blocks
-
-    def narrow_gram(self, weights: np.ndarray) -> np.ndarray:
-        """The sum of ``weight x x'`` over all rows, for few features. It keeps a copy of them."""
-        roots, total = np.sqrt(weights), np.zeros(())
-        for at, columns in self._transposed:
-            scaled = columns * roots[at]
-            total = scaled.dot(scaled.T) + total
-        return total
+        part = _SINGLE_SPREAD if single else _DOUBLE_SPREAD
+        return self._centre if self.intercept and not self._is_spread(part) else None
 
     @cached_property
     def rounded(self) -> "Rounded | None":

@@ -13,16 +13,16 @@ An equation counts as met if it would be for data changed within its rounding.
 """
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..common.blas import plain_numpy
-from ..problems.linear_model import LinearModel, Penalty, on_host
+from ..common.caching import cached_property
+from ..problems.linear_model import LinearModel, on_host
 from ..runner.objective import Objective
-from .conjugates import EPS, side_of, unscalable
+from .conjugates import EPS, Side, side_of, unscalable
 from .newton_system import NewtonSystem, balanced
 
 
@@ -78,7 +78,11 @@ class DualityGap:
     @cached_property
     def _noise(self) -> float:
         """The rounding of v, for a column of unit size."""
-        size = math.sqrt(max(self._weighted_mean(self.slopes * self.slopes)))
+        slopes, weights = self.slopes.T, self.model.weights
+        if weights is not None:
+            slopes = np.where(weights.T > 0, slopes * np.sqrt(weights.T), 0.0)
+        squares = self.mean(np.array([own.dot(own) for own in slopes])).tolist()
+        size = math.sqrt(max(squares) / len(self.slopes))
         return EPS * size * (20 + math.sqrt(self.objective.samples) / 4)
 
     @cached_property
@@ -91,35 +95,44 @@ class DualityGap:
     @plain_numpy
     def quick(self) -> float:
         """It takes at most a pass."""
-        model, dual, v, loss_gap = self.model, self.slopes, self.v, None
-        if model.intercept and max(abs(v[model.size :])) > self._noise:
-            c = self.curvatures
-            if model.classes == 1:
-                shift = -v[-1:] / self._weighted_mean(c)
-            else:
-                pairs = self.mean((c * model.shares).T @ c)
-                np.fill_diagonal(pairs, 0)
-                hessian = np.diag(pairs.sum(1)) - pairs
-                if not np.isfinite(hessian).all():
+        model, dual, v, loss_gap = self.model, self.slopes, self.v, 0.0
+        if model.intercept:
+            if not self._balances_intercept(v):
+                dual, v, loss_gap = self._after_intercept_step()
+                if not self._balances_intercept(v):
                     return math.inf
-                shift = -np.linalg.lstsq(hessian, v[model.size :])[0]
-            if model.loss.unbroken and max(abs(shift)) <= 0.5:  # It spares the conjugate.
-                loss_gap = abs(float(shift.dot(v[model.size :])))
-            dual = model.loss.dual_moved(dual, c, shift, model.targets)
-            known = model.loss.quadratic  # Then the shift is alike for all, and needs no pass.
-            v = (
-                v + shift * self.mean(model.mean_row)
-                if known
-                else self.mean(model.mean_of_rows(dual))
-            )
-        noise = model.per_coordinate(0.0, self._noise * model.intercept)
-        return self._scaled(dual, v, noise, loss_gap)
+            v = v.copy()
+            v[model.size :] = 0
+        return self._scaled(side_of(model, self.w, 0.0), dual, v, loss_gap)
+
+    def _balances_intercept(self, v: np.ndarray) -> bool:
+        return all(abs(pull) <= self._noise for pull in v[self.model.size :].tolist())
+
+    def _after_intercept_step(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The dual point, its v, and the loss's bracket."""
+        model, pull = self.model, self.v[self.model.size :]
+        if model.loss.quadratic:  # All slopes shift alike, which needs no pass.
+            return self.slopes - pull, self.v - pull * self.mean(model.mean_row), pull[0] ** 2 / 2
+        c = self.curvatures
+        if model.classes == 1:
+            shift = -pull / self._weighted_mean(c)
+        else:
+            pairs = self.mean((c * model.shares).T @ c)
+            np.fill_diagonal(pairs, 0)
+            hessian = np.diag(pairs.sum(1)) - pairs
+            if not np.isfinite(hessian).all():
+                return self.slopes, self.v, math.inf
+            shift = -np.linalg.lstsq(hessian, pull)[0]
+        dual = model.loss.dual_moved(self.slopes, c, shift, model.targets)
+        spared = model.loss.unbroken and max(abs(shift)) <= 0.5
+        loss_gap = abs(float(shift.dot(pull))) if spared else self._loss_gap(dual)
+        return dual, self.mean(model.mean_of_rows(dual)), loss_gap
 
     @plain_numpy
     def thorough(self, passes: float) -> float:
         """It solves a Newton equation, or gives up after about the work of so many passes."""
         model, penalty, w = self.model, self.penalty, self.w
-        side = side_of(model, w, penalty, self._noises)
+        side = side_of(model, w, self._noises)
         free = (w != 0) | side.unpenalized()
         free &= (penalty.lower < w) & (w < penalty.upper)
         equations = np.count_nonzero(free & (penalty.l2 == 0) & (penalty.l1 > 0))
@@ -153,7 +166,8 @@ class DualityGap:
                 # These samples stay on the edge, and the others must make up for them.
                 c, ladder.form, size = np.where(outside, 0.0, c), None, math.inf
             v = balanced(model, self.mean(model.mean_of_rows(dual)))
-        return self._scaled(dual, v, self._noises)
+        v = v - side.excess(v).clip(-self._noises, self._noises)
+        return self._scaled(side, dual, v, self._loss_gap(dual))
 
     def _loss_gap(self, dual: np.ndarray) -> float:
         if dual is self.slopes:
@@ -161,21 +175,14 @@ class DualityGap:
         terms = self.model.loss.conjugate(dual, self.z, self.model.targets)
         return self.loss + float(self._weighted_mean(terms)[0])
 
-    def _scaled(
-        self, dual: np.ndarray, v: np.ndarray, noise: np.ndarray, loss_gap: float | None = None
-    ) -> float:
+    def _scaled(self, side: Side, dual: np.ndarray, v: np.ndarray, loss_gap: float) -> float:
         """The gap of a dual point, or of the largest multiple of it that is feasible without L2."""
-        self.dual, model, w, penalty = dual, self.model, self.w, self.penalty
-        if model.separable and model.regularizer is not None:  # Most coordinates rest at 0.
-            at = np.flatnonzero((w != 0) | ~(abs(v) <= penalty.l1))
-            w, v, noise, penalty = w[at], v[at], noise[at], Penalty(*(x[at] for x in penalty))
-        side = side_of(model, w, penalty, noise)
-        v = v - np.minimum(np.maximum(side.excess(v), -noise), noise)
-        gap = side.gap(v)
-        if gap < math.inf:
-            gap += self._loss_gap(dual) if loss_gap is None else loss_gap
-        if model.regularizer is not None and not gap <= 1e-12 * abs(self.loss):
+        self.dual, gap, scaled = dual, side.gap(v) + loss_gap, math.inf
+        if self.model.regularizer is not None and not gap <= 1e-12 * abs(self.loss):
             scale = side.feasible_scale(v)
-            if 0 < scale < 1:
-                gap = np.fmin(gap, side.gap(scale * v) + self._loss_gap(scale * dual))
-        return max(float(gap), 0.0) if gap == gap else math.inf
+            if 0 < scale < 1 and self.model.loss.quadratic:  # Its bracket is a squared distance.
+                root = scale * math.sqrt(abs(loss_gap)) + (1 - scale) * math.sqrt(self.loss)
+                scaled = side.gap(scale * v) + root * root
+            elif 0 < scale < 1:
+                scaled = side.gap(scale * v) + self._loss_gap(scale * dual)
+        return max(float(min(x if x == x else math.inf for x in (gap, scaled))), 0.0)

@@ -14,6 +14,7 @@ from ..kernels.threads import in_threads
 from ..problems.linear_model import LinearModel, on_host
 from ..problems.matrix import BLAS_EFFORT, BLOCK, DenseMatrix, take
 from .dense import DenseRows
+from .indicators import Indicators
 
 
 def by_importance(sizes: np.ndarray, count: int, offset: float) -> tuple[np.ndarray, np.ndarray]:
@@ -164,10 +165,12 @@ class Grams:
 
     def _unweighted(self) -> np.ndarray:
         """The mean of ``x x'``, with no copy of the rows: that costs as much as the product."""
-        values = self.x.values.numpy()
+        values, indicators = self.x.values.numpy(), Indicators.of(self.model)
 
         def work(at: slice) -> np.ndarray:
             rows = values[at].astype(np.float64, copy=False)
+            if indicators:
+                return indicators.gram(rows, self.centre)[: self.width, : self.width]
             if not self.intercept:
                 return rows.T.dot(rows)
             total = np.empty((self.width, self.width))
@@ -179,6 +182,8 @@ class Grams:
         total /= len(values)
         if self.intercept:  # The proof will want it.
             self.model.mean_row = total[-1].copy()
+            if self.centre is not None:
+                self.model.mean_row[:-1] += self.centre
         return total
 
     def _on_device(self, picks: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -267,13 +272,14 @@ class Grams:
         exact = model.loss.quadratic and count >= len(c) and self.dtype == np.float64
         if exact and self.columns is None and key not in model.memo:
             plain = model.dense and model.weights is None and self.centre is None
-            model.memo[key] = self._unweighted() if plain else self.hessian(c, count, generator)
+            shortcut = plain or Indicators.of(model)
+            model.memo[key] = self._unweighted() if shortcut else self.hessian(c, count, generator)
         if not (exact and key in model.memo):
             return self.hessian(c, count, generator, kept)
+        if self.columns is None:
+            return model.memo[key].copy()
         chosen = self.coordinates[0]
-        return (
-            model.memo[key].copy() if self.columns is None else model.memo[key][chosen][:, chosen]
-        )
+        return model.memo[key].take(chosen, 0).take(chosen, 1)
 
     def _by_pairs(
         self, picks: np.ndarray, shares: np.ndarray, p: np.ndarray, kept: np.ndarray

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ..problems.linear_model import LinearModel
 from .costs import CALL, LARGEST, Costs
+from .indicators import Indicators
 
 #: The kinds of preconditioner, from the roughest. The two in the middle are for softmax: one block
 #: that all classes share, and one for each.
@@ -118,6 +119,8 @@ class Ladder:
         if by_samples:
             products = 0 if self.has_products else model.x.shape[1] * costs.gram_row(n)
             return Form(kind, n, False, fixed + products)
+        if self.free is None and (indicators := Indicators.of(model)) and n == model.x.shape[0]:
+            return Form(kind, n, False, fixed + n * indicators.row_cost)
         row, least = count * costs.gram_row(self.width, coupled), 3 * size
         # A sample that failed, or that must serve a quadratic to the end, is doubled.
         if self.form and (self.rough or model.loss.quadratic):

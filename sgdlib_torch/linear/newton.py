@@ -133,11 +133,14 @@ class NewtonEngine(Engine):
         near = gain < 1e-9 * size and rise < 1e-7 * size
         if near and (slope < 0.9 * gain or gain < 1e-15 * size):
             return trial
-        longest = math.inf if model.regularizer is None else 1.0
+        # Past the target a coordinate may cross a kink, unless all start from 0 and are unbounded.
+        kinks = model.regularizer is not None and (
+            model.bounded or np.count_nonzero(point.w[: model.size])
+        )
         # A convex cost has fallen if it still slopes down, unless rounding has spoilt the margins.
         slack = 1e-7 * (size + self.first_loss) if model.loss.kernel else 0.0
         descends = rise < (slack if slope <= 0 else 0)
-        if descends and slope < 0.4 * gain and (slope > -0.2 * gain or longest == 1):
+        if descends and slope < 0.4 * gain and (slope > -0.2 * gain or kinks):
             self.caution *= 0.1
             return trial
 
@@ -200,20 +203,19 @@ class NewtonPCG(NewtonEngine):
         # Eisenstat and Walker's idea: be as exact as the model is, which shows in the gains.
         left = min(1.0, self.last_gain / (abs(point.loss) or 1.0))
         forcing = 1e-9 if self.model.loss.quadratic else min(0.25, max(0.5 * left**0.4, 1e-4))
-        enough = partial(self._enough, point)
+        enough = partial(self._enough, point.loss + (self.penalty.l2 * point.w).dot(point.w) / 2)
         step = system.solve(self.curvatures(point), point.g, forcing, enough, deadline)
         self.objective.count += system.work - work
         if system.builds > builds:
             self._built_at = point.w, self.caution
         return point.w + step
 
-    def _enough(self, point: Point, gain: float) -> float:
+    def _enough(self, cost: float, gain: float) -> float:
         """The gradient that would end the run. For a ridge, the quick gap is its square by 2 l2."""
         model, flat = self.model, 0.5 * self.tol * self.first_norm
         if not (model.loss.quadratic and model.l2):
             return flat
-        cost = point.loss + (self.penalty.l2 * point.w).dot(point.w) / 2 - gain
-        return min(flat, math.sqrt(self.tol * model.l2 * abs(cost)))
+        return min(flat, math.sqrt(self.tol * model.l2 * abs(cost - gain)))
 
     def state_dict(self) -> dict[str, Any]:
         ladder, (w, caution) = self.system.ladder, self._built_at

@@ -1,24 +1,24 @@
 """Proximal Newton on a working set, for L1, bounds and groups."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.caching import cached_property
 from ..kernels.coordinate import Quadratic
 from ..problems.linear_model import LinearModel
 from ..prox import GroupLasso
 from ..runner.objective import Objective
 from ..runner.settings import Settings
 from . import quadratics
-from .cholesky import SINGLE_BOOST, diagonal_of
+from .cholesky import SINGLE_BOOST, diagonal_of, lower_factor
 from .columns import Columns
+from .conjugates import least_subgradient
 from .costs import CALL, LARGEST, Costs
 from .gram import Draws, Grams
 from .newton import NewtonEngine, Point
-from .statistics import least_subgradient
 
 #: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
 _BRINK = 0.1
@@ -89,7 +89,7 @@ class NewtonCD(NewtonEngine):
 
     def regularizer_change(self, w: np.ndarray, u: np.ndarray) -> float:
         if self.groups is None:
-            return float(self.penalty.l1 @ (abs(u) - abs(w)))
+            return float(self.penalty.l1.dot(abs(u) - abs(w)))
         terms = (u - w) * (u + w) / (self._norms(u) + self._norms(w) + 1e-300)  # No cancellation.
         return self.model.regularizer.weight * float(terms @ (self.groups >= 0))
 
@@ -155,13 +155,16 @@ class NewtonCD(NewtonEngine):
         return target
 
     def _subproblem(self, point: Point, chosen: np.ndarray, single: bool) -> _Subproblem:
-        kept, d = self.model.by_class(chosen), self.model.x.shape[1]
-        used = np.logical_or.reduce(kept).nonzero()[0]
-        kept, features = kept[:, used], used[used < d]
-        single = single and self.costs.rounding_pays(self.costs.samples, len(used))
-        grams = Grams(self.model, None if len(features) == d else features, single, centred=True)
-        places, c = grams.coordinates[kept], self.curvatures(point)
-        ridge, *kinks = (terms[places] for terms in self.penalty)
+        model, d, c = self.model, self.model.x.shape[1], self.curvatures(point)
+        kept, features, size = model.by_class(chosen), np.arange(d), np.count_nonzero(chosen)
+        if size < model.dim:
+            used = np.logical_or.reduce(kept).nonzero()[0]
+            kept, features = kept.take(used, 1), used[used < d]
+        single = single and self.costs.rounding_pays(self.costs.samples, kept.shape[1])
+        grams = Grams(model, None if len(features) == d else features, single, centred=True)
+        whole = size == model.dim and model.classes == 1
+        places = np.arange(size) if whole else grams.coordinates[kept]
+        ridge, *kinks = self.penalty if whole else (terms[places] for terms in self.penalty)
         q = Quadratic(point.g[places], *kinks)
         return _Subproblem(features, kept, grams, places, c, q, ridge, point.w[places])
 
@@ -200,19 +203,21 @@ class NewtonCD(NewtonEngine):
         if not model.loss.kernel and c.min() < 0 and rows == len(c):
             # It was made with |c|. The true one is best, if convex.
             true = matrix - 2 * grams.hessian(c.clip(None, 0), rows, Draws(), kept)
-            matrix = matrix if torch.linalg.cholesky_ex(torch.from_numpy(true)).info else true
-        (owners, columns), bias = kept.nonzero(), places >= model.size
+            matrix = matrix if lower_factor(true) is None else true
+        free = bias = places >= model.size
         if centre is not None:
+            owners, columns = kept.nonzero()
             means = np.append(centre, 0.0)[columns]
             slope = slope - means * slope[bias][owners]
         if self.groups is None:
-            free = bias
-            minimise = quadratics.separable(q.l1[~free], q.lower[~free], q.upper[~free], fraction)
+            minimise = quadratics.separable(q.l1, q.lower, q.upper, fraction)
         else:
             free = self.groups[places] < 0
             numbers = np.unique(self.groups[places][~free], return_inverse=True)[1]
             minimise = quadratics.grouped(model.regularizer.weight, numbers)
-        quadratics.eliminating(free, matrix, slope, u, minimise)
+            minimise = quadratics.among(~free, minimise)
+        reduced = matrix.copy() if single else np.ascontiguousarray(matrix)
+        quadratics.eliminating(free.nonzero()[0], reduced, slope, u, minimise)
         move = u - start
         if centre is not None:
             u[bias] -= np.bincount(owners, means * move)

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ..common.blas import plain_numpy
+from ..common.caching import cached_property
 from ..kernels.clock import clock
 from ..problems.linear_model import LinearModel
 from ..problems.matrix import BLOCK
 from ..runner.objective import Objective
 from . import preconditioners
-from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of
+from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of, lower_factor, substituted
 from .costs import CALL, LARGEST, Costs
 from .dense import DenseRows
 from .gram import Draws, Grams
 from .ladder import BLOCKS, DIAGONAL, SHARED, WHOLE, Form, Ladder
+from .narrow import Narrow
 from .preconditioners import Solve, about, between_classes, within
 
 
@@ -27,6 +28,18 @@ def balanced(model: LinearModel, grad: np.ndarray) -> np.ndarray:
         return grad
     rows = model.by_class(grad)
     return model.flat(rows - rows.sum(0) / len(rows))
+
+
+def _exactly(matrix: np.ndarray, single: bool, g: np.ndarray) -> np.ndarray:
+    """The matrix's inverse times g. It raises LinAlgError if rounding would spoil that."""
+    diagonal, flat = diagonal_of(matrix), g.ravel()
+    diagonal *= 1 + (3e-7 if single else DOUBLE_BOOST)
+    if (lower := lower_factor(matrix)) is not None:
+        step = substituted(lower, flat)
+        # The curvature along the step must stand well above the boost.
+        if flat.dot(step) >= (1e-5 if single else 1e-8) * diagonal.dot(step * step):
+            return step.reshape(g.shape)
+    raise np.linalg.LinAlgError
 
 
 class NewtonSystem:
@@ -54,9 +67,9 @@ class NewtonSystem:
         wide = entire and model.dense and d > n and (2 * d > LARGEST or self._ridge_shows())
         self.ladder = Ladder(model, costs, width, moving, wide)
         # Least squares needs one matrix, and any other loss one for each step.
-        cheap = n * d <= 8 * BLOCK and costs.matrix(model.dim) < 2 * costs.full_pass + 10 * CALL
-        plain = entire and model.dense and model.classes == 1 and model.loss.kernel
-        self._narrow = plain and (d <= 64 if model.loss.quadratic else cheap)
+        matrix, price = costs.matrix(model.dim), 4 * costs.full_pass + 20 * CALL
+        cheap = d <= 64 if model.loss.quadratic else n * d <= 32 * BLOCK and matrix < price
+        self._narrow = cheap and entire and model.dense and model.loss.kernel
         self._solve: Solve
 
     def _ridge_shows(self) -> bool:
@@ -86,8 +99,8 @@ class NewtonSystem:
             self.builds += 1
             self.build(form, c)
         fresh = form is not None or model.loss.quadratic
-        mask: Any = 1.0 if self.free is None else model.flat(self.free)
-        residual = -g * mask
+        mask = None if self.free is None else model.flat(self.free)
+        residual = -g if mask is None else -g * mask
         direction = self._precondition(residual)
         if fresh and ladder.error < max(forcing / 4, 1e-5) and (model.loss.kernel or c.min() >= 0):
             return direction
@@ -98,10 +111,11 @@ class NewtonSystem:
         least, best = first, direction
         for count in range(1, 500):
             curved = balanced(model, mean(product(direction)))
-            curved = (curved + model.penalty.l2 * direction) * mask
+            curved += model.penalty.l2 * direction
+            curved = curved if mask is None else curved * mask
             ladder.spent += costs.full_pass * (passes + ladder.wide) + CALL
             self.work += costs.samples
-            curvature = direction @ curved
+            curvature = direction.dot(curved)
             if ladder.misleads(curvature / square):
                 return self.solve(c, g, forcing, enough, deadline)
             if not curvature > 1e-9 * square > 0:  # Concave, or flat but for rounding.
@@ -109,8 +123,10 @@ class NewtonSystem:
             step = step + square / curvature * direction
             residual -= square / curvature * curved
             better = self._precondition(residual)
-            square, previous = residual @ better, square
-            small = square <= 0.01 * first and residual @ residual <= enough(-g @ step / 2) ** 2
+            square, previous = residual.dot(better), square
+            small = (
+                square <= 0.01 * first and residual.dot(residual) <= enough(-g.dot(step) / 2) ** 2
+            )
             if small or square <= forcing**2 * first:
                 break
             assert ladder.form is not None
@@ -134,21 +150,41 @@ class NewtonSystem:
         return model.hessian_product(c), 1.0
 
     def _directly(self, c: np.ndarray, g: np.ndarray) -> np.ndarray | None:
-        """For few features, the exact step with nothing to weigh up, unless rounding spoils it."""
-        model = self.model
+        """For few parameters, the exact step with nothing to weigh up, if rounding allows."""
+        model, centre = self.model, None
+        single = self._may_round and not self.ladder.rough
         if model.loss.quadratic:
             matrix = Grams(model).remembered(c, len(c), Draws(), None)
         else:
-            matrix = DenseRows.of(model).narrow_gram((model.shares * c)[:, 0])
-        diagonal = diagonal_of(matrix)
-        diagonal += self.ridge + DOUBLE_BOOST * diagonal
-        self.work, scales = self.work + len(c), diagonal**-0.5
-        try:  # With the rows so scaled, the pivots do not depend on the features' units.
-            step = np.linalg.solve(matrix * scales[:, None], g * -scales)
+            rows = Narrow.of(model, single)
+            matrix, centre = rows.hessian(c), rows.centre
+        self.work += len(c)
+        self._add_ridge(matrix)
+        solve = about(centre, partial(_exactly, matrix, single))
+        solve = between_classes(solve, self.ridge) if model.classes > 1 else solve
+        try:
+            return model.flat(solve(model.by_class(-g)))
         except np.linalg.LinAlgError:
-            return None
-        # The curvature along the step must stand well above the matrix's rounding.
-        return step if -g.dot(step) >= 1e-8 * diagonal.dot(step * step) else None
+            self.ladder.rough |= single
+            return self._directly(c, g) if single else None
+
+    @cached_property
+    def _may_round(self) -> bool:
+        model, costs = self.model, self.costs
+        pays = not model.loss.quadratic and costs.samples * costs.gram_row(model.dim) > 5 * CALL
+        return pays and DenseRows.of(model).suits_single(centred=True)
+
+    def _add_ridge(self, matrix: np.ndarray) -> None:
+        """To one class's matrix, to a stack of such, or to that of all classes together."""
+        diagonal, classes, width = diagonal_of(matrix), self.model.classes, len(self.ridge)
+        if matrix.shape[-1] == width:
+            diagonal += self.ridge
+            return
+        by_class, at = diagonal.reshape(classes, width), np.arange(width)
+        by_class += self.ridge
+        # `between_classes` deals with what all classes share. Here it need only be curved.
+        common = by_class.sum(0) / classes**2
+        matrix.reshape(classes, width, classes, width)[:, at, :, at] += common[:, None, None]
 
     def _precondition(self, g: np.ndarray) -> np.ndarray:
         return self.model.flat(self._solve(self.model.by_class(g)))
@@ -207,16 +243,10 @@ class NewtonSystem:
             matrix = np.stack([grams.block(own, rows, draws) for own in self._weights(form, c)])
             matrix = matrix[0] if form.kind == SHARED else matrix
         matrix = np.ascontiguousarray(objective.mean_over_ranks(matrix))
-        diagonal = diagonal_of(matrix)
-        if kept is not None:
-            diagonal += np.broadcast_to(ridge[used], kept.shape)[kept]
-        elif coupled:  # `between_classes` deals with what all share. Here it need only be curved.
-            shape, at = (model.classes, len(ridge)), np.arange(len(ridge))
-            diagonal += np.tile(ridge, model.classes)
-            common = diagonal.reshape(shape).mean(0) / model.classes
-            matrix.reshape(*shape, *shape)[:, at, :, at] += common[:, None, None]
+        if kept is None:
+            self._add_ridge(matrix)
         else:
-            diagonal += ridge
+            diagonal_of(matrix)[:] += np.broadcast_to(ridge[used], kept.shape)[kept]
         factor = Cholesky(matrix)
         if form.kind == WHOLE and form.rows == objective.samples:
             self.ladder.error = factor.error

@@ -20,12 +20,11 @@ from ..kernels.coordinate import Quadratic
 from ..problems.linear_model import LinearModel, Pass, Penalty
 from ..runner.objective import Objective
 from .cholesky import DOUBLE_BOOST, diagonal_of
-from .conjugates import EPS
+from .conjugates import EPS, least_subgradient
 from .costs import CALL, Costs
 from .gap import DualityGap, allowed_gap
 from .gram import Draws, Grams
 from .quadratics import start_active_set
-from .statistics import least_subgradient
 
 #: The matrix is made anew once its steps have cost this many times itself,
 _LIFE = 5

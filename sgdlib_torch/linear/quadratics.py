@@ -3,63 +3,45 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from ..kernels import active_set
 from ..kernels.coordinate import Quadratic, sweep_matrix
-from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of
+from ..kernels.elimination import eliminate, substitute
+from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of, lower_factor
 
+#: Up to this size, the kernel makes a factor sooner than LAPACK can be called.
+_FEW = 60
 #: Moves u to the minimum of the penalty plus a quadratic with this matrix, and this slope at u.
 Minimise = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 def eliminating(
-    unpenalized: np.ndarray,
-    matrix: np.ndarray,
-    slope: np.ndarray,
-    u: np.ndarray,
-    minimise: Minimise,
+    free: np.ndarray, matrix: np.ndarray, slope: np.ndarray, u: np.ndarray, minimise: Minimise
 ) -> None:
-    """Solve for the coordinates in a mask in terms of the rest, which centres the features."""
-    free, rest = unpenalized.nonzero()[0], (~unpenalized).nonzero()[0]
-    rounding = 1e-14 * matrix.diagonal()[rest] + 1e-290
-    if not len(free):
-        reduced, pull, moved = matrix, slope, u
-    else:
-        lines = matrix[free]
-        corner, lines = lines[:, free], lines[:, rest]
-        solve = Cholesky(corner).solve if len(free) > 1 else lambda rows: rows / (corner[0] or 1.0)
-        follow, own = solve(lines.T), solve(slope[free])
-        ordered = len(rest) == free[0]
-        block = matrix[: len(rest), : len(rest)] if ordered else matrix[rest][:, rest]
-        reduced = follow.dot(lines)
-        np.subtract(block, reduced, out=reduced)
-        pull, moved = slope[rest] - own @ lines, u[rest]
-    if len(rest):
-        diagonal = diagonal_of(reduced)
-        diagonal[:] = np.maximum(diagonal, 0) * (1 + DOUBLE_BOOST) + rounding
-        minimise(reduced, pull, moved)
-    if len(free):
-        u[free] -= own + (moved - u[rest]) @ follow
-        u[rest] = moved
+    """Solve for the ``free`` coordinates in terms of the rest, which centres the features.
+
+    It overwrites the matrix and the slope.
+    """
+    lines, start = np.empty((len(free) + 1, len(u) + 1)), u.copy()
+    eliminate(matrix, slope, free, lines, DOUBLE_BOOST)
+    minimise(matrix, slope, u)
+    substitute(free, lines, start, u)
 
 
 def start_active_set(matrix: np.ndarray, q: Quadratic, u: np.ndarray) -> active_set.ActiveSet:
-    """The set of u's free coordinates. The kernel factors a few itself, and LAPACK many."""
+    """The set of u's free coordinates, or an empty one for the kernel to fill."""
     size = len(u)
     order, count = np.empty(size, np.int64), np.zeros(1, np.int64)
     active = active_set.ActiveSet(
         np.empty((size, size)), order, count, np.zeros(size), np.empty((3, size))
     )
-    if size <= 100:
+    if size <= _FEW:
         return active
     free = np.flatnonzero((q.lower < u) & (u < q.upper) & ((u != 0) | (q.l1 == 0)))
-    if len(free) > 100:
-        block = torch.from_numpy(matrix.take(free, 0).take(free, 1).T)
-        factor, failed = torch.linalg.cholesky_ex(block)
-        if not failed:
-            active.factor[: len(free), : len(free)], count[0] = factor.numpy().T, len(free)
-            order[: len(free)], active.sides[free] = free, np.copysign(1, u[free])
+    lower = lower_factor(matrix.take(free, 0).take(free, 1)) if len(free) > _FEW else None
+    if lower is not None:
+        active.factor[: len(free), : len(free)], count[0] = lower.T, len(free)
+        order[: len(free)], active.sides[free] = free, np.copysign(1, u[free])
     return active
 
 
@@ -74,6 +56,17 @@ def separable(l1: np.ndarray, lower: np.ndarray, upper: np.ndarray, fraction: fl
             active_set.minimise(matrix, q, u, start_active_set(matrix, q, u), changes)
 
     return minimise
+
+
+def among(chosen: np.ndarray, minimise: Minimise) -> Minimise:
+    """``minimise`` is for some of the coordinates, and the others do not move."""
+
+    def on_all(matrix: np.ndarray, slope: np.ndarray, u: np.ndarray) -> None:
+        if len(moved := u[chosen]):
+            minimise(matrix[chosen].compress(chosen, 1), slope[chosen], moved)
+            u[chosen] = moved
+
+    return on_all
 
 
 def grouped(weight: float, groups: np.ndarray) -> Minimise:

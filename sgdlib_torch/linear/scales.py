@@ -1,10 +1,9 @@
 """The scales of a linear problem: bounds that hold at every point, from the data's norms."""
 
-from functools import cached_property
-
 import numpy as np
 from torch import Tensor
 
+from ..common.caching import cached_property
 from ..common.vectors import Product
 from ..problems.linear_model import LinearModel, on_host
 from ..problems.losses import Huber, SquaredHinge

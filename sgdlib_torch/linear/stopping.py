@@ -1,12 +1,12 @@
 """Whether an iterate of a linear problem is optimal: its gradient is small, and its gap too."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..common.blas import plain_numpy
+from ..common.caching import cached_property
 from ..problems.linear_model import LinearModel, on_host
 from ..runner.statistics import Record, Statistics
 from ..runner.stopping import Stopping

@@ -88,7 +88,9 @@ class Problem(nn.Module):
         own = vars(self)
         tables = own.get("_parameters", ()), own.get("_buffers", ()), own.get("_modules", ())
         registered = name in tables[0] or name in tables[1] or name in tables[2]
-        if registered or isinstance(value, _KEPT_BY_MODULES):
+        # Parameters and buffers of a tensor's own class are known by an attribute.
+        bare = type(value) is Tensor and not vars(value)
+        if registered or (not bare and isinstance(value, _KEPT_BY_MODULES)):
             super().__setattr__(name, value)
         else:  # Module's own checks would be a tenth of a small solve.
             object.__setattr__(self, name, value)

@@ -1,13 +1,13 @@
 """A linear problem's data and terms, in the forms that its solvers take."""
 
 import math
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.caching import cached_property
 from ..prox import L1, separable_terms
 from .losses import Array
 from .matrix import DenseMatrix, Matrix

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.blas import plain_numpy
+from ..common.caching import cached_property
 from ..common.samples import stretches
 from ..common.vectors import Product, by_rows
 from ..kernels.threads import in_threads
@@ -68,11 +69,13 @@ class LinearModel(LinearData):
         """Whether a pass is one kernel's single sweep, whose loss is slower than NumPy's."""
         return self._long and self.classes == 1 and self.loss.kernel is not None
 
-    @cached_property
+    @property
     def host(self) -> "LinearModel":
         """The model on the CPU. Unless it is there already, that copies the data."""
-        if self.on_cpu:
-            return self
+        return self if self.on_cpu else self._host  # Kept, self would outlive its run in a cycle.
+
+    @cached_property
+    def _host(self) -> "LinearModel":
         host = copy(self)
         host.x = self.x.map(lambda x: x.cpu().to(torch.promote_types(x.dtype, torch.float32)))
         host.on_cpu = True
@@ -84,7 +87,7 @@ class LinearModel(LinearData):
         part = copy(self)
         if len(features) == self.x.shape[1]:
             return part
-        for name in "samples", "penalty", "latest", "host", "_entire", "mean_row", "_long":
+        for name in "samples", "penalty", "latest", "_entire", "mean_row", "_long":
             vars(part).pop(name, None)
         part.x, part.memo = self.x.columns(features), {}
         part.survey = Survey(part.x, None if self.weights is None else self.weights[:, 0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from operator import iadd
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.blas import plain_numpy
+from ..common.caching import cached_property
 from ..common.samples import stretches
 from ..kernels.threads import in_threads
 from .blocks import Block, DenseBlock, SparseBlock
@@ -91,7 +92,7 @@ class _Matrix:
 class DenseMatrix(_Matrix):
     values: Tensor
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         n, d = self.values.shape
         return n, d
@@ -129,8 +130,9 @@ class DenseMatrix(_Matrix):
         if values.size > 16 * BLOCK or values.itemsize < 8:
             return self.sum_over_blocks(lambda _, x: np.vdot(x.values, x.values), effort=0.3)
         flat = values.reshape(-1)
-        parts = (flat[first : first + _UNTHREADED] for first in range(0, len(flat), _UNTHREADED))
-        return float(sum(part.dot(part) for part in parts))
+        whole = len(flat) - len(flat) % _UNTHREADED
+        parts, rest = flat[:whole].reshape(-1, _UNTHREADED), flat[whole:]
+        return float(rest.dot(rest) + (np.vecdot(parts, parts).sum() if whole else 0))
 
     def row_squares(self) -> np.ndarray:
         values = self.array
@@ -286,7 +288,7 @@ class Survey:
             self._moments, self._centre = sums / n, np.zeros(1)
         else:
             self._dense = matrix
-            if d < 48:  # Short rows are far quicker summed all together.
+            if d < 48 or n * d <= 8 * BLOCK:  # Only on much data is it worth sparing a pass.
                 self.mean_square = matrix.sum_of_squares() / n
                 return
         self.mean_square = np.add.reduce(self.row_squares) / n

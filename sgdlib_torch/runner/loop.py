@@ -286,7 +286,7 @@ class Run:
             history["w"] = stacked.to(torch.promote_types(stacked.dtype, torch.float32)).numpy()
         assert state.status is not None
         result = Result(
-            state.w.clone(),
+            state.w.clone() if state.w is plan.start else state.w,
             history,
             state.status,
             plan.method.name,

@@ -1,11 +1,15 @@
 """The copies of dense rows that Hessians are made from, against the plain matrix."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from scipy.special import softmax
 
 import sgdlib_torch as sl
 from sgdlib_torch.linear.dense import DenseRows
+from sgdlib_torch.linear.narrow import Narrow
 from sgdlib_torch.problems.linear_model import LinearModel
 
 RANDOM = np.random.default_rng(0)
@@ -38,9 +42,42 @@ def test_rows_that_float32_would_spoil_are_not_rounded(x):
     assert DenseRows.of(LinearModel(sl.LinearRegression(x, X[:, 0]))).rounded is None
 
 
-@pytest.mark.parametrize("intercept", [False, True])
-def test_a_narrow_gram_matrix_sums_all_blocks(intercept):
-    model = LinearModel(sl.LinearRegression(X, X[:, 0], intercept=intercept))
-    rows = np.c_[X, np.ones((len(X), int(intercept)))]
-    found = DenseRows.of(model).narrow_gram(WEIGHTS / 2)
-    np.testing.assert_allclose(found, rows.T * WEIGHTS / 2 @ rows, atol=1e-9)
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize(("intercept", "offset"), [(False, 0), (True, 0), (True, 1e4)])
+@pytest.mark.parametrize("classes", [1, 3])
+def test_a_narrow_hessian_sums_all_blocks(classes, intercept, offset, single):
+    x, weights = X[1:] + offset, WEIGHTS[1:]  # The blocks then differ in length.
+    kind = sl.SoftmaxRegression if classes > 1 else sl.LogisticRegression
+    labels = X[1:, : max(2, classes)].argmax(1)
+    narrow = Narrow(
+        LinearModel(kind(x, labels, intercept=intercept, sample_weight=weights)), single
+    )
+    assert (narrow.centre is not None) == (single and offset > 0)
+    rows = np.c_[x - (0 if narrow.centre is None else narrow.centre), np.ones((len(x), +intercept))]
+    p = softmax(X[1:, :3], 1)[:, :classes]
+    c = p[:, :, None] * (np.eye(classes) - p[:, None] * (classes > 1))
+    expected = np.einsum("i,ikl,ia,ib->kalb", weights / weights.sum(), c, rows, rows, optimize=True)
+    found = narrow.hessian(p).reshape(expected.shape)
+    np.testing.assert_allclose(found, expected, 1e-12, (1e-6 if single else 1e-12) * expected.max())
+
+
+def test_a_narrow_hessian_keeps_its_digits_where_a_class_is_certain():
+    model = LinearModel(sl.SoftmaxRegression(np.ones((3, 1)), [0, 1, 2]))
+    p = np.tile([1.0, 1e-20, 3e-20], (3, 1))
+    np.testing.assert_allclose(Narrow(model, False).hessian(p)[0], [4e-20, -1e-20, -3e-20])
+
+
+@pytest.mark.parametrize("options", [{"l2": 0.01}, {"l1": 0.01}])
+@pytest.mark.parametrize("kind", [sl.LinearRegression, sl.LogisticRegression])
+def test_a_solve_lets_go_of_the_data_at_once(kind, options):
+    """In a cycle, the data and its copies would pile up until the collector came by."""
+    sl.solve(kind(X, X[:, 0] > X[:, 1], intercept=True, **options))  # Compiling makes cycles.
+    problem = kind(X, X[:, 0] > X[:, 1], intercept=True, **options)
+    alive = weakref.ref(problem)
+    gc.disable()
+    try:
+        sl.solve(problem)
+        del problem
+        assert alive() is None
+    finally:
+        gc.enable()

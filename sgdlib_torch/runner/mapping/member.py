@@ -45,7 +45,7 @@ class Member(OptimizerEngine):
 
     @property
     def w(self) -> Tensor:
-        return self.point
+        return self.point.clone()
 
     def run_epoch(self, epoch: int, deadline: float) -> None:
         if self.share is None:
