@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..problems.linear_model import LinearModel
+from ..problems.matrix import BLOCK
 from ..runner.objective import Objective
 
 #: What the Python around any piece of work costs.
@@ -43,6 +44,11 @@ class Costs(NamedTuple):
 
     def factor(self, size: int) -> float:
         return CALL + size * (2000 + size * (8 + size / (170 if self.dense else 90)))
+
+    def is_narrow(self, dim: int) -> bool:
+        """Whether each step can afford a dense problem's exact Hessian, and a copy of the rows."""
+        kept = self.dense and self.samples * self.entries <= 32 * BLOCK
+        return kept and self.matrix(dim) < 4 * self.full_pass + 22 * CALL
 
     def matrix(self, width: int) -> float:
         """A Gram matrix of all the samples, and its factor."""

@@ -138,6 +138,9 @@ class Rounded(DenseMatrix):
     def _block(self, picks: np.ndarray | None, start: int, stop: int) -> DenseBlock:
         return DenseBlock(self.array[start:stop])
 
+    def _entries_a_block(self, picks: np.ndarray | None) -> int:
+        return 4 * BLOCK
+
     def scaled(self, picks: np.ndarray, scales: np.ndarray) -> np.ndarray:
         rows = self.array.take(picks, 0)
         return np.multiply(rows, scales[:, None], out=rows)

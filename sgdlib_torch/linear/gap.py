@@ -81,8 +81,8 @@ class DualityGap:
         slopes, weights = self.slopes.T, self.model.weights
         if weights is not None:
             slopes = np.where(weights.T > 0, slopes * np.sqrt(weights.T), 0.0)
-        squares = self.mean(np.array([own.dot(own) for own in slopes])).tolist()
-        size = math.sqrt(max(squares) / len(self.slopes))
+        squares = np.array([own.dot(own) / len(own) for own in slopes])
+        size = math.sqrt(max(self.mean(squares).tolist()))
         return EPS * size * (20 + math.sqrt(self.objective.samples) / 4)
 
     @cached_property

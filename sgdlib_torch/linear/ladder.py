@@ -64,7 +64,7 @@ class Ladder:
             forms = self._forms(budget if quadratic else full_pass + 10 * CALL)
             return next(form for form in forms if form.cost <= budget)
         budget = self.spent + full_pass + 8 * CALL
-        if self.error < 1e-5 and self.form.cost <= 1.5 * budget and not quadratic:
+        if self.error < 1e-3 and self.form.cost <= 1.5 * budget and not quadratic:
             return self.form
         for form in self._forms(budget):
             # A better kind serves all the steps to come. A fresh one of this kind soon goes stale.
@@ -111,14 +111,13 @@ class Ladder:
         model, costs, n = self.model, self.costs, self.costs.samples
         coupled = kind == WHOLE and model.classes > 1
         count = model.classes if kind == BLOCKS else 1
-        by_samples = self.wide and not coupled
-        size = n if by_samples else self.free or self.width * (model.classes if coupled else 1)
+        size = self.free or (n if self.wide else self.width) * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
             return None
         fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.
-        if by_samples:
+        if self.wide:
             products = 0 if self.has_products else model.x.shape[1] * costs.gram_row(n)
-            return Form(kind, n, False, fixed + products)
+            return Form(kind, n, False, fixed / 2 + products)
         if self.free is None and (indicators := Indicators.of(model)) and n == model.x.shape[0]:
             return Form(kind, n, False, fixed + n * indicators.row_cost)
         row, least = count * costs.gram_row(self.width, coupled), 3 * size

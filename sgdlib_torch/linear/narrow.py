@@ -4,7 +4,6 @@ import numpy as np
 
 from ..common.samples import stretches
 from ..problems.linear_model import LinearModel
-from .dense import DenseRows
 
 #: The bytes of a block and its scaled copy, which are to stay in the second-level cache.
 _CACHED = 2**19
@@ -14,17 +13,17 @@ class Narrow:
     """It keeps the rows transposed, since a long axis is far quicker to scale.
 
     Args:
-        single: Whether to keep them in float32, less ``centre``.
+        single: Whether to keep them in float32.
+        centre: The model's, to take from them first; or None.
     """
 
-    def __init__(self, model: LinearModel, single: bool) -> None:
+    def __init__(self, model: LinearModel, single: bool, centre: np.ndarray | None) -> None:
         values, (n, d) = model.x.values.numpy(), model.x.shape
         self.shares, self.classes, self.width = model.shares, model.classes, d + model.intercept
-        self.centre = DenseRows.of(model).centre(single) if single else None
         self.dtype, self.blocks = np.dtype(np.float32 if single else np.float64), []
         row = self.width * (1 + self.classes) * self.dtype.itemsize
         for start, stop in stretches(n, max(512, _CACHED // row)):
-            rows = values[start:stop] if self.centre is None else values[start:stop] - self.centre
+            rows = values[start:stop] if centre is None else values[start:stop] - centre
             columns = np.empty((self.width, stop - start), self.dtype)
             columns[:d], columns[d:] = rows.T, 1
             self.blocks.append((slice(start, stop), columns))
@@ -40,10 +39,10 @@ class Narrow:
         return (rows @ rows.T)[:size, :size].astype(np.float64, "C")
 
     @classmethod
-    def of(cls, model: LinearModel, single: bool) -> "Narrow":
-        if (cls, single) not in model.memo:
-            model.memo[cls, single] = cls(model, single)
-        return model.memo[cls, single]
+    def of(cls, model: LinearModel, single: bool, centre: np.ndarray | None) -> "Narrow":
+        if (key := (cls, single, centre is None)) not in model.memo:
+            model.memo[key] = cls(model, single, centre)
+        return model.memo[key]
 
     def hessian(self, c: np.ndarray) -> np.ndarray:
         """In float64, class after class, for the loss's ``curvature`` c."""

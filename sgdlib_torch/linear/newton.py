@@ -69,7 +69,7 @@ class NewtonEngine(Engine):
             w = np.zeros_like(w).clip(self.penalty.lower, self.penalty.upper)
         if model.intercept and model.offsets is None and not np.count_nonzero(w):
             bias = model.loss.link(model.mean(model.targets))
-            if 1.5 < abs(bias) < math.inf:
+            if 0 < abs(bias) < math.inf:
                 return self.evaluate(model.per_coordinate(0.0, bias))
         unmoved = w is self._start[0] and self.dtype == np.float64  # The statistics have its pass.
         known = self.objective.full(self._start[1] if unmoved else torch.from_numpy(w))

@@ -18,6 +18,7 @@ from .columns import Columns
 from .conjugates import least_subgradient
 from .costs import CALL, LARGEST, Costs
 from .gram import Draws, Grams
+from .narrow import Narrow
 from .newton import NewtonEngine, Point
 
 #: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
@@ -61,6 +62,9 @@ class NewtonCD(NewtonEngine):
     ) -> None:
         super().__init__(objective, model, settings, start)
         self.costs, self.columns, self.sweeps = Costs.of(objective, model), Columns(model), 10
+        plain = model.classes == 1 and model.loss.kernel and not model.loss.quadratic
+        tall = 2 * model.dim <= self.costs.samples
+        self._narrow = plain and tall and self.costs.is_narrow(model.dim)
         if model.bounded:
             self.iterate = self.iterate.clip(self.penalty.lower, self.penalty.upper)
 
@@ -96,9 +100,9 @@ class NewtonCD(NewtonEngine):
     def _working_set(self, point: Point) -> tuple[np.ndarray, bool]:
         """A mask of coordinates, and whether it holds all that want to move."""
         model, penalty, w, costs = self.model, self.penalty, point.w, self.costs
-        whole = costs.matrix(model.dim)
-        final = model.loss.quadratic and whole < 60 * costs.full_pass  # One matrix ends the work.
-        if (final or whole < 6 * CALL + 2 * costs.full_pass) and model.dim <= costs.samples:
+        # For least squares, one matrix ends the work.
+        price = 60 * costs.full_pass if model.loss.quadratic else 6 * CALL + 2 * costs.full_pass
+        if self._narrow or (costs.matrix(model.dim) < price and model.dim <= costs.samples):
             return np.ones(model.dim, bool), True
         g, survey = point.g, model.survey
         if model.intercept:  # What a step in the intercept alone would remove does not count.
@@ -174,7 +178,8 @@ class NewtonCD(NewtonEngine):
         row = costs.gram_row(size) if model.dense else costs.gram_row(part.grams.width, True)
         cheap = (2 * costs.full_pass + 20 * CALL) / row
         rows = int(max(cheap, 5 * size * 2 ** min(self.steps / 2, 40)))
-        rows = costs.samples if 2 * rows > costs.samples or model.loss.quadratic else rows
+        if 2 * rows > costs.samples or model.loss.quadratic or self._narrow:
+            rows = costs.samples
         if self.groups is not None or (model.dense and size <= LARGEST):
             return rows, 0.0
         entries = self.columns.counts[np.append(part.features, [-1] * model.intercept).astype(int)]
@@ -193,8 +198,11 @@ class NewtonCD(NewtonEngine):
         """False if float32 has too few digits for the curvature along the move."""
         _, kept, grams, places, c, q, ridge, u = part
         model, slope, start, centre = self.model, q.slope, u.copy(), grams.centre
-        matrix = grams.remembered(c, rows, Draws(self.steps), kept).astype(np.float64, copy=False)
         single = grams.dtype == np.float32
+        if self._narrow:
+            matrix = Narrow.of(model, single, centre).hessian(c)
+        else:
+            matrix = np.asarray(grams.remembered(c, rows, Draws(self.steps), kept), np.float64)
         boost = SINGLE_BOOST if single else 1e-8 * self.idle**8
         diagonal = diagonal_of(matrix)
         diagonal += ridge + boost * diagonal  # Rounding may be why a step failed.

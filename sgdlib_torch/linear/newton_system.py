@@ -10,7 +10,6 @@ from ..common.blas import plain_numpy
 from ..common.caching import cached_property
 from ..kernels.clock import clock
 from ..problems.linear_model import LinearModel
-from ..problems.matrix import BLOCK
 from ..runner.objective import Objective
 from . import preconditioners
 from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of, lower_factor, substituted
@@ -67,8 +66,7 @@ class NewtonSystem:
         wide = entire and model.dense and d > n and (2 * d > LARGEST or self._ridge_shows())
         self.ladder = Ladder(model, costs, width, moving, wide)
         # Least squares needs one matrix, and any other loss one for each step.
-        matrix, price = costs.matrix(model.dim), 4 * costs.full_pass + 20 * CALL
-        cheap = d <= 64 if model.loss.quadratic else n * d <= 32 * BLOCK and matrix < price
+        cheap = d <= 64 if model.loss.quadratic else costs.is_narrow(model.dim)
         self._narrow = cheap and entire and model.dense and model.loss.kernel
         self._solve: Solve
 
@@ -156,8 +154,8 @@ class NewtonSystem:
         if model.loss.quadratic:
             matrix = Grams(model).remembered(c, len(c), Draws(), None)
         else:
-            rows = Narrow.of(model, single)
-            matrix, centre = rows.hessian(c), rows.centre
+            centre = DenseRows.of(model).centre(single) if single else None
+            matrix = Narrow.of(model, single, centre).hessian(c)
         self.work += len(c)
         self._add_ridge(matrix)
         solve = about(centre, partial(_exactly, matrix, single))
@@ -198,7 +196,7 @@ class NewtonSystem:
             moments = objective.mean_over_ranks(Grams(model).moments(self._weights(form, c)[0]))
             wide = model.x.shape[1] > objective.samples
             solve = preconditioners.diagonal(moments, self.ridge, model.intercept, wide)
-        elif self.ladder.wide and (form.kind != WHOLE or model.classes == 1):
+        elif self.ladder.wide:
             solve = self._through_samples(form, c)
         else:
             solve = self._through_features(form, c)
@@ -221,8 +219,12 @@ class NewtonSystem:
         return preconditioners.row_products(self.model, ridge), ridge, true
 
     def _through_samples(self, form: Form, c: np.ndarray) -> Solve:
-        (products, ridge, true), weights = self._row_products, self._weights(form, c)
-        solve, error = preconditioners.through_samples(self.model, products, ridge, weights)
+        model, (products, ridge, true) = self.model, self._row_products
+        if form.kind == WHOLE and model.classes > 1:
+            solve, error = preconditioners.through_margins(model, products, ridge, c)
+        else:
+            weights = self._weights(form, c)
+            solve, error = preconditioners.through_samples(model, products, ridge, weights)
         self.ladder.has_products = True
         if true and form.kind == WHOLE:
             self.ladder.error = error

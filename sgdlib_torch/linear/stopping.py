@@ -19,8 +19,9 @@ from .hints import stalled_on_scale
 class LinearStopping(Stopping):
     """For a problem that has a duality gap. "converged" then rests on a proof."""
 
-    def __init__(self, statistics: Statistics, model: LinearModel) -> None:
+    def __init__(self, statistics: Statistics, model: LinearModel, superlinear: bool) -> None:
         super().__init__(statistics)
+        self._superlinear = superlinear
         self.model, self._eps = model, torch.finfo(statistics.start.dtype).eps
         #: An iterate, its gap unless that has been tried thoroughly, and the best bound so far.
         self._latest: tuple[Tensor, DualityGap | None, float] | None = None
@@ -29,7 +30,8 @@ class LinearStopping(Stopping):
         goal, cost = self._goal(record, tol), record["cost"]
         # While the cost falls fast, another step is a better buy than a tighter bound. And a run
         # that creeps gets only four tries while its epochs double.
-        falling = drop is not None and drop > max(tol * goal, 1e3 * self._eps * abs(cost))
+        slow = 0.0 if self._superlinear else tol * goal
+        falling = drop is not None and drop > max(slow, 1e3 * self._eps * abs(cost))
         if falling and record["gnorm"] > tol * self.at_origin["gnorm"]:
             return False
         if not self._is_flat(w, record, tol) or self._separates(w):
@@ -42,7 +44,7 @@ class LinearStopping(Stopping):
     @plain_numpy
     def _is_flat(self, w: Tensor, record: Record, tol: float) -> bool:
         """Whether gnorm meets ``tol``, or is no more than the rounding of w may make it."""
-        if record["gnorm"] <= tol * self.at_origin["gnorm"]:
+        if record["gnorm"] < tol * self.at_origin["gnorm"]:
             return math.isfinite(record["cost"])
         bound, v = self.scales.smoothness_bound, on_host(w)
         noise = 10 * math.sqrt(bound * abs(self.at_origin["smooth"])) + bound * math.sqrt(v.dot(v))
@@ -59,7 +61,8 @@ class LinearStopping(Stopping):
         if self._latest is None or not (self._latest[0] is w or self._latest[0].equal(w)):
             cost, gap = record["cost"], DualityGap(self.objective, self.model, w)
             self._latest = w, gap, min(gap.quick, cost - self._least_loss + self._eps * abs(cost))
-        return self._latest[2] * (1 + 1e-9 + self._eps) + 32 * EPS * abs(record["cost"])
+        # Rounding in the dual point counts in proportion to the distance from the optimum.
+        return self._latest[2] * (1 + 1e-4 + self._eps) + 32 * EPS * abs(record["cost"])
 
     def gap_bound(self, w: Tensor, record: Record, tol: float) -> float:
         if not math.isfinite(record["cost"]):

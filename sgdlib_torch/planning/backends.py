@@ -35,13 +35,14 @@ def scales_of(objective: Objective, own: Tensor, start: Tensor) -> Scales:
     return Scales(objective, own, start)
 
 
-def stopping_of(objective: Objective, scales: Scales, start: Tensor) -> Stopping:
+def stopping_of(objective: Objective, solver: Solver, scales: Scales, start: Tensor) -> Stopping:
     """The convergence test, which holds the statistics that it judges."""
     model = objective.oracle
     if not isinstance(model, LinearModel):
         return Stopping(Statistics(objective, scales, start))
     statistics = LinearStatistics(objective, scales, start)
-    return LinearStopping(statistics, model) if has_gap(model) else Stopping(statistics)
+    swift = isinstance(solver, LinearSolver) and solver.superlinear
+    return LinearStopping(statistics, model, swift) if has_gap(model) else Stopping(statistics)
 
 
 def hessians_of(

@@ -27,6 +27,8 @@ class LinearSolver(Solver):
     #: The engine's module in ``linear`` and its class. Some of those modules import numba.
     engine: str = ""
     whole_passes: bool = True
+    #: Whether a few epochs take it from near the optimum to within rounding.
+    superlinear: bool = False
 
     @property
     def full_batch(self) -> bool:
@@ -99,9 +101,9 @@ SOLVERS = (
     Solver("Subsampled-Newton", optim.SubsampledNewton, constant(lr=1.0),
            "Newton with a sampled Hessian"),
     LinearSolver("Newton-PCG", None, constant(), "preconditioned Newton; smooth linear problems",
-                 {}, "newton.NewtonPCG"),
+                 {}, "newton.NewtonPCG", superlinear=True),
     LinearSolver("Newton-CD", None, constant(), "proximal Newton on a working set; linear problems",
-                 {}, "newton_cd.NewtonCD"),
+                 {}, "newton_cd.NewtonCD", superlinear=True),
     LinearSolver("SDCA", None, constant(), "dual coordinate ascent; linear problems with L2",
                  {"revisits": 0}, "dual.DualEngine", whole_passes=False),
     LinearSolver("ADMM", None, constant(), "splitting; least squares with a convex regularizer",

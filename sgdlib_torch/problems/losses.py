@@ -81,7 +81,7 @@ class Loss:
         return curvature * u
 
     def link(self, mean: float) -> float:
-        """The one margin that best fits targets of this mean, if Newton is slow to get there."""
+        """The one margin that best fits targets of this mean, or 0 if Newton soon gets there."""
         return 0.0
 
     def dual_moved(
@@ -159,7 +159,7 @@ class Poisson(Loss):
         return _exp(z)
 
     def link(self, mean: float) -> float:
-        return float(np.log(mean))
+        return 0.0 if 0.6 < mean < 1.6 else float(np.log(mean))
 
     def peak_curvature(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
         """There is no bound. A mean goes from its start towards its own count, or the others'."""
@@ -194,7 +194,7 @@ class Logistic(Loss):
         return size * (1 - size)
 
     def link(self, mean: float) -> float:
-        return 2 * float(np.arctanh(mean))
+        return 0.0 if abs(mean) < 0.63 else 2 * float(np.arctanh(mean))
 
     def nearest_dual(self, dual: np.ndarray, y: np.ndarray) -> np.ndarray:
         return -y * (-y * dual).clip(0, 1)
@@ -236,25 +236,24 @@ class Softmax(Loss):
         return -z.log_softmax(1).gather(1, y.long())
 
     @staticmethod
-    def _labels(y: Array) -> tuple[Array, Array]:
-        """The index of each row's own class."""
-        return library(y).arange(len(y), device=y.device), y[:, 0]
+    def _places(y: Array) -> Array:
+        """Each sample's own margin, when they are laid out class after class."""
+        return y[:, 0] * len(y) + library(y).arange(len(y), device=y.device)
 
     def terms(self, z: Array, y: Array) -> tuple[Array, Array]:
-        xp, own = library(z), self._labels(y)
-        behind = z - xp.amax(z, 1)[:, None]
-        slopes = _exp(behind)
+        own, behind = self._places(y), (z.T - library(z).amax(z, 1)).ravel()
+        odds = _exp(behind)
         # The label's term is kept apart, to keep the digits when its probability is nearly 1.
-        label, slopes[own] = slopes[own], 0
-        others = slopes.sum(1)
-        slopes[own] = -others
-        slopes /= (others + label)[:, None]
-        return (xp.log1p(others + (label - 1)) - behind[own])[:, None], slopes
+        label, odds[own], slopes = odds[own], 0, odds.reshape(-1, len(y))
+        others = slopes.sum(0)
+        odds[own] = -others
+        slopes /= others + label
+        return (_log1p(others + (label - 1)) - behind[own])[:, None], slopes.T
 
     def curvature(self, z: Array, slopes: Array, y: Array) -> Array:
-        p, own = abs(slopes), self._labels(y)
+        p, own = abs(slopes.T).ravel(), self._places(y)
         p[own] = 1 - p[own]
-        return p
+        return p.reshape(-1, len(y)).T
 
     def peak_curvature(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Equal probabilities. No eigenvalue exceeds 1/2, which is K/2 times theirs."""
@@ -267,24 +266,28 @@ class Softmax(Loss):
     def dual_moved(
         self, dual: np.ndarray, curvature: np.ndarray, u: np.ndarray, y: np.ndarray
     ) -> np.ndarray:
-        moved, own = super().dual_moved(dual, curvature, u, y), self._labels(y)
-        moved[own] = 0
-        moved[own] = -moved.sum(1)
-        return moved
+        return self._completed(self._others(super().dual_moved(dual, curvature, u, y), y), y)
+
+    def _others(self, dual: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """A copy with 0 for each sample's own class."""
+        others = dual.copy("F")
+        others.T.ravel()[self._places(y)] = 0
+        return others
+
+    def _completed(self, others: np.ndarray, y: np.ndarray) -> np.ndarray:
+        others.T.ravel()[self._places(y)] = -others.sum(1)
+        return others
 
     def nearest_dual(self, dual: np.ndarray, y: np.ndarray) -> np.ndarray:
-        own, inside = self._labels(y), dual.clip(0, None)
-        inside[own] = 0
+        inside = self._others(dual.clip(0, None), y)
         inside /= np.maximum(inside.sum(1, keepdims=True), 1)
-        inside[own] = -inside.sum(1)
-        return inside
+        return self._completed(inside, y)
 
     def conjugate(self, dual: np.ndarray, z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        own, others = self._labels(y), dual.copy("K")
-        others[own] = 0
+        others, own = self._others(dual, y), z.T.take(self._places(y))
         rest = others.sum(1)
         rest[abs(rest - 1) < 1e-15] = 1
-        terms = (_x_log_x(others) - others * (z - z[own][:, None])).sum(1)
+        terms = (_x_log_x(others) - others * (z - own[:, None])).sum(1)
         return (terms + (1 - rest) * np.log1p((rest == 1) - rest))[:, None]
 
 

@@ -49,11 +49,9 @@ def test_a_narrow_hessian_sums_all_blocks(classes, intercept, offset, single):
     x, weights = X[1:] + offset, WEIGHTS[1:]  # The blocks then differ in length.
     kind = sl.SoftmaxRegression if classes > 1 else sl.LogisticRegression
     labels = X[1:, : max(2, classes)].argmax(1)
-    narrow = Narrow(
-        LinearModel(kind(x, labels, intercept=intercept, sample_weight=weights)), single
-    )
-    assert (narrow.centre is not None) == (single and offset > 0)
-    rows = np.c_[x - (0 if narrow.centre is None else narrow.centre), np.ones((len(x), +intercept))]
+    model = LinearModel(kind(x, labels, intercept=intercept, sample_weight=weights))
+    narrow = Narrow(model, single, np.full(30, offset) if offset else None)
+    rows = np.c_[x - offset, np.ones((len(x), int(intercept)))]
     p = softmax(X[1:, :3], 1)[:, :classes]
     c = p[:, :, None] * (np.eye(classes) - p[:, None] * (classes > 1))
     expected = np.einsum("i,ikl,ia,ib->kalb", weights / weights.sum(), c, rows, rows, optimize=True)
@@ -64,7 +62,7 @@ def test_a_narrow_hessian_sums_all_blocks(classes, intercept, offset, single):
 def test_a_narrow_hessian_keeps_its_digits_where_a_class_is_certain():
     model = LinearModel(sl.SoftmaxRegression(np.ones((3, 1)), [0, 1, 2]))
     p = np.tile([1.0, 1e-20, 3e-20], (3, 1))
-    np.testing.assert_allclose(Narrow(model, False).hessian(p)[0], [4e-20, -1e-20, -3e-20])
+    np.testing.assert_allclose(Narrow(model, False, None).hessian(p)[0], [4e-20, -1e-20, -3e-20])
 
 
 @pytest.mark.parametrize("options", [{"l2": 0.01}, {"l1": 0.01}])

@@ -119,3 +119,18 @@ def test_a_short_move_of_the_dual_costs_at_most_its_curvature(loss):
     gaps = values + loss.conjugate(loss.dual_moved(slopes, c, u, y), z, y)
     bounds = (u * loss.times_curvature(c, u)).sum(1, keepdims=True)
     assert (gaps <= bounds * (1 + 1e-9) + 1e-13).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bound_allows_for_the_rounding_of_a_far_dual_point(seed):
+    """For least squares a Newton step makes it exact, so rounding decides which side it is on."""
+    random = np.random.default_rng(seed)
+    x, y, w = random.normal(size=(2000, 4)), random.normal(size=2000), random.normal(size=4)
+    shifted = x + 1e7 * (np.arange(4) == 0)
+    x[:, 0], w[0] = shifted[:, 0] - 1e7, 0.3  # The difference is exact.
+    problem = sl.LinearRegression(shifted, y, l2=1e-5, intercept=True)
+    result = sl.solve(problem, w_init=np.append(w, -0.3e7), max_epoch=0)
+    rows = np.r_[x - x.mean(0), np.sqrt(2000 * 1e-5) * np.eye(4)]
+    least = np.linalg.lstsq(rows, np.r_[y - y.mean(), np.zeros(4)])[1].item() / 4000
+    gap = np.mean((x @ w - y) ** 2) / 2 + 1e-5 * w @ w / 2 - least
+    assert gap <= result.gap_bound <= 1.01 * gap

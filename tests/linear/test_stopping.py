@@ -7,6 +7,7 @@ from sklearn.linear_model import LassoLars
 from solver_rig import ALL, KINDS, name_of, sample
 
 import sgdlib_torch as sl
+from sgdlib_torch.linear.gap import DualityGap
 
 SOME = ["auto", "SAGA", "SVRG", "L-BFGS", "FISTA", "Newton-CG"]
 MAY_STALL = pytest.mark.filterwarnings("ignore:.*(badly scaled|rounding of the weights)")
@@ -185,3 +186,16 @@ def test_a_loss_that_autograd_cannot_follow_is_an_error():
 
     with pytest.raises(ValueError, match="cut off from autograd"):
         sl.solve(Detached())
+
+
+@pytest.mark.parametrize("tol", [1.0, 0.03, 1e-3])
+@pytest.mark.parametrize("options", [{"l1": 1e-4}, {"l2": 1e-7}])
+def test_newton_steps_on_rather_than_solve_for_a_proof(options, tol, monkeypatch):
+    """That took many times as long as the run, so that a loose tolerance was the slower."""
+    x, y = sample(sl.LogisticRegression, 400, 30)
+    problem = sl.LogisticRegression(x, y, intercept=True, **options)
+    least = sl.solve(problem).history.cost[-1]
+    monkeypatch.setattr(DualityGap, "thorough", None)
+    result = sl.solve(problem, tol=tol)
+    assert result.status == "converged"
+    assert result.history.cost[-1] - least <= tol * result.history.cost[-1]
