@@ -88,6 +88,16 @@ class Ladder:
         self.form, self.rough = None, True
         return True
 
+    def by_samples(self, kind: int) -> bool:
+        """Whether a matrix is made of the samples' products.
+
+        A softmax's last resort must be exact, which that is only under a ridge well above rounding.
+        """
+        model = self.model
+        if self.wide and kind == WHOLE and model.classes > 1:
+            return model.survey.mean_square < 1e9 * model.penalty.l2[: model.size].min()
+        return self.wide
+
     def price_of_better(self, fresh: bool) -> float:
         costs = (form.cost for form in self._forms(0) if self._gains(form, fresh))
         return min(costs, default=math.inf)
@@ -111,11 +121,12 @@ class Ladder:
         model, costs, n = self.model, self.costs, self.costs.samples
         coupled = kind == WHOLE and model.classes > 1
         count = model.classes if kind == BLOCKS else 1
-        size = self.free or (n if self.wide else self.width) * (model.classes if coupled else 1)
+        by_samples = self.by_samples(kind)
+        size = self.free or (n if by_samples else self.width) * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
             return None
         fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.
-        if self.wide:
+        if by_samples:
             products = 0 if self.has_products else model.x.shape[1] * costs.gram_row(n)
             return Form(kind, n, False, fixed / 2 + products)
         if self.free is None and (indicators := Indicators.of(model)) and n == model.x.shape[0]:

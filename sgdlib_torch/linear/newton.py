@@ -146,6 +146,10 @@ class NewtonEngine(Engine):
 
         # The margins are linear along the line, so the search needs no pass over the data.
         moves = trial.margins - point.margins
+        if not rise < 1e20 * size:  # From a saturated loss, it may overshoot by a factor of 1e100.
+            part = 1e3 * (1 + abs(point.margins).max()) / abs(moves).max()
+            if 0 < part < 1e-9:
+                return self._search(point, point.w + part * direction, part * gain, part * extra)
         t, low, high = 1.0, (0.0, -gain), (math.inf, math.nan)
         for count in range(100):
             if descends and abs(slope) <= 0.1 * gain:
@@ -219,7 +223,8 @@ class NewtonPCG(NewtonEngine):
 
     def state_dict(self) -> dict[str, Any]:
         ladder, (w, caution) = self.system.ladder, self._built_at
-        recipe = [list(ladder.form or ()), ladder.spent, self.system.builds, ladder.rough]
+        form = [np.array(field).item() for field in ladder.form or ()]  # None of NumPy's numbers.
+        recipe = [form, float(ladder.spent), self.system.builds, bool(ladder.rough)]
         return super().state_dict() | {"recipe": recipe, "built_at": [torch.from_numpy(w), caution]}
 
     @plain_numpy

@@ -196,7 +196,7 @@ class NewtonSystem:
             moments = objective.mean_over_ranks(Grams(model).moments(self._weights(form, c)[0]))
             wide = model.x.shape[1] > objective.samples
             solve = preconditioners.diagonal(moments, self.ridge, model.intercept, wide)
-        elif self.ladder.wide:
+        elif self.ladder.by_samples(form.kind):
             solve = self._through_samples(form, c)
         else:
             solve = self._through_features(form, c)

@@ -162,3 +162,15 @@ def test_one_huge_row_does_not_crowd_the_others_out_of_a_sampled_hessian(solver)
     gradient = (np.tanh(x @ w / 2) / 2 + 0.5 - y) @ x / len(x) + 1e-3 * w
     assert result.status == "converged"
     assert np.linalg.norm(gradient) < 1e-8 * np.linalg.norm((0.5 - y) @ x / len(x))
+
+
+@pytest.mark.parametrize("lead", [100.0, 180.0])
+def test_a_start_at_which_the_classes_have_all_but_no_curvature(lead):
+    """It is not bad enough to be given up for 0, and Newton's step from it may exceed 1e40."""
+    random = np.random.default_rng(0)
+    problem = sl.SoftmaxRegression(
+        random.normal(size=(20, 300)), np.arange(20) % 5, l2=0.03, intercept=True
+    )
+    result = sl.solve(problem, w_init=np.r_[np.zeros(1504), lead], max_epoch=100)
+    assert result.status == "converged"
+    assert result.history.cost[-1] == pytest.approx(sl.solve(problem).history.cost[-1], 1e-8)

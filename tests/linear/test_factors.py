@@ -62,3 +62,13 @@ def test_a_wide_softmax_gets_newtons_step_through_its_margins(intercept, weights
     )
     error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
     assert error < (1e-3 if intercept else 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_softmax_with_a_free_feature_among_unequal_ones_is_proven(seed):
+    """The samples' products need a ridge, and any that stands in is too large for some column."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(60, 300)) * 10 ** random.uniform(-3, 3, 300)
+    terms = {"l2": 1e-2, "intercept": True, "penalty_weights": np.arange(300) > 0}
+    result = sl.solve(sl.SoftmaxRegression(x, random.integers(4, size=60), **terms), max_epoch=100)
+    assert result.status == "converged"

@@ -65,3 +65,13 @@ def test_a_lasso_is_scikit_learns(form):
 def test_a_table_of_measurements_has_none():
     x = np.random.default_rng(0).normal(size=(500, 150))
     assert Indicators.of(LinearModel(sl.LinearRegression(x, x[:, 0]))) is None
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_checkpoint_holds_the_recipe_of_any_preconditioner(wide, tmp_path):
+    x, y = table("raw")
+    rows = slice(40 if wide else None)
+    problem = sl.LinearRegression(x[rows] + 100 * wide, y[rows], l2=1e-8, intercept=True)
+    sl.solve(problem, tol=0, max_epoch=1, checkpoint=tmp_path / "run.pt")
+    resumed = sl.solve(problem, tol=0, max_epoch=3, checkpoint=tmp_path / "run.pt")
+    assert resumed.w.equal(sl.solve(problem, tol=0, max_epoch=3).w)
