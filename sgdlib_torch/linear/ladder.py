@@ -64,7 +64,7 @@ class Ladder:
             forms = self._forms(budget if quadratic else full_pass + 10 * CALL)
             return next(form for form in forms if form.cost <= budget)
         budget = self.spent + full_pass + 8 * CALL
-        if self.error < 1e-3 and self.form.cost <= 1.5 * budget and not quadratic:
+        if self.error < 1e-5 and self.form.cost <= 1.5 * budget and not quadratic:
             return self.form
         for form in self._forms(budget):
             # A better kind serves all the steps to come. A fresh one of this kind soon goes stale.
@@ -87,16 +87,6 @@ class Ladder:
             return False
         self.form, self.rough = None, True
         return True
-
-    def by_samples(self, kind: int) -> bool:
-        """Whether a matrix is made of the samples' products.
-
-        A softmax's last resort must be exact, which that is only under a ridge well above rounding.
-        """
-        model = self.model
-        if self.wide and kind == WHOLE and model.classes > 1:
-            return model.survey.mean_square < 1e9 * model.penalty.l2[: model.size].min()
-        return self.wide
 
     def price_of_better(self, fresh: bool) -> float:
         costs = (form.cost for form in self._forms(0) if self._gains(form, fresh))
@@ -121,8 +111,8 @@ class Ladder:
         model, costs, n = self.model, self.costs, self.costs.samples
         coupled = kind == WHOLE and model.classes > 1
         count = model.classes if kind == BLOCKS else 1
-        by_samples = self.by_samples(kind)
-        size = self.free or (n if by_samples else self.width) * (model.classes if coupled else 1)
+        by_samples = self.wide and not coupled
+        size = n if by_samples else self.free or self.width * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
             return None
         fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.

@@ -18,11 +18,14 @@ from .columns import Columns
 from .conjugates import least_subgradient
 from .costs import CALL, LARGEST, Costs
 from .gram import Draws, Grams
+from .indicators import Indicators
 from .narrow import Narrow
 from .newton import NewtonEngine, Point
 
 #: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
 _BRINK = 0.1
+#: So many may always join the working set at a step.
+_ROOM = 128
 #: An unpenalized coordinate's samples count as having at least this part of the mean curvature.
 _FLOOR = 1e-14
 
@@ -97,19 +100,30 @@ class NewtonCD(NewtonEngine):
         terms = (u - w) * (u + w) / (self._norms(u) + self._norms(w) + 1e-300)  # No cancellation.
         return self.model.regularizer.weight * float(terms @ (self.groups >= 0))
 
+    def _takes_all(self, w: np.ndarray) -> bool:
+        """Whether the matrix of all coordinates is worth its price."""
+        model, costs, whole = self.model, self.costs, self.costs.matrix(self.model.dim)
+        if not model.loss.quadratic:
+            return whole < 6 * CALL + 2 * costs.full_pass
+        # It ends least squares. A set may stay far smaller, but each step makes that less likely.
+        if not model.dense:
+            return whole < 60 * costs.full_pass
+        if indicators := Indicators.of(model):
+            whole = costs.samples * indicators.row_cost + costs.factor(model.dim)
+        size = int(np.count_nonzero(w))
+        return whole < 3 * self.steps * (costs.matrix(size + max(size, _ROOM)) + costs.full_pass)
+
     def _working_set(self, point: Point) -> tuple[np.ndarray, bool]:
         """A mask of coordinates, and whether it holds all that want to move."""
         model, penalty, w, costs = self.model, self.penalty, point.w, self.costs
-        # For least squares, one matrix ends the work.
-        price = 60 * costs.full_pass if model.loss.quadratic else 6 * CALL + 2 * costs.full_pass
-        if self._narrow or (costs.matrix(model.dim) < price and model.dim <= costs.samples):
+        if self._narrow or (model.dim <= costs.samples and self._takes_all(w)):
             return np.ones(model.dim, bool), True
         g, survey = point.g, model.survey
         if model.intercept:  # What a step in the intercept alone would remove does not count.
             g = g.copy()
             g[: model.size] -= (g[model.size :, None] * survey.column_means).ravel()
         if self.groups is None:
-            chosen, urge, room = (w != 0) | (penalty.l1 == 0), abs(g) - penalty.l1, 128
+            chosen, urge, room = (w != 0) | (penalty.l1 == 0), abs(g) - penalty.l1, _ROOM
             if model.bounded:
                 chosen &= (penalty.lower < w) & (w < penalty.upper)
                 urge = abs(least_subgradient(penalty, w, g))

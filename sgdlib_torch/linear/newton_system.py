@@ -196,7 +196,7 @@ class NewtonSystem:
             moments = objective.mean_over_ranks(Grams(model).moments(self._weights(form, c)[0]))
             wide = model.x.shape[1] > objective.samples
             solve = preconditioners.diagonal(moments, self.ridge, model.intercept, wide)
-        elif self.ladder.by_samples(form.kind):
+        elif self.ladder.wide and (form.kind != WHOLE or model.classes == 1):
             solve = self._through_samples(form, c)
         else:
             solve = self._through_features(form, c)
@@ -219,12 +219,8 @@ class NewtonSystem:
         return preconditioners.row_products(self.model, ridge), ridge, true
 
     def _through_samples(self, form: Form, c: np.ndarray) -> Solve:
-        model, (products, ridge, true) = self.model, self._row_products
-        if form.kind == WHOLE and model.classes > 1:
-            solve, error = preconditioners.through_margins(model, products, ridge, c)
-        else:
-            weights = self._weights(form, c)
-            solve, error = preconditioners.through_samples(model, products, ridge, weights)
+        (products, ridge, true), weights = self._row_products, self._weights(form, c)
+        solve, error = preconditioners.through_samples(self.model, products, ridge, weights)
         self.ladder.has_products = True
         if true and form.kind == WHOLE:
             self.ladder.error = error

@@ -134,47 +134,6 @@ def through_samples(
     return about(model.mean_row[None, :d] if model.loss.quadratic else shares @ x, solve), error
 
 
-def through_margins(
-    model: LinearModel, products: np.ndarray, ridge: np.ndarray, p: np.ndarray
-) -> tuple[Solve, float]:
-    """As ``through_samples``, for a softmax's coupled classes: one matrix over all its margins.
-
-    A sample's ``diag(p) - p p'`` is ``R R'``, for ``R = diag(sqrt p) - p sqrt(p)'``.
-    """
-    x, (n, classes) = model.x.values.numpy().astype(np.float64, copy=False), p.shape
-    shares = np.broadcast_to(model.shares, (n, 1))
-    roots = np.sqrt(shares * p)[:, :, None] * (np.eye(classes) - p[:, None])  # Each R', by row.
-    centre = None
-    if model.intercept:  # It counts as a feature with a slight ridge, beside centred ones.
-        centre, pulls = shares[:, 0] @ x, products @ shares[:, 0]
-        pulls -= pulls @ shares[:, 0] / 2
-        products = products - pulls - pulls[:, None]
-        slack = 1e4 * classes / (np.vdot(roots, roots) + 1e-300)
-        products += slack
-    stacked = roots.reshape(-1, classes)
-    inner = stacked @ stacked.T
-    inner.reshape(n, classes, -1)[:] *= products.repeat(classes, 1)[:, None]
-    diagonal_of(inner)[:] += 1
-    size, factor = inner.trace(), Cholesky(inner)
-
-    def solve(g: np.ndarray) -> np.ndarray:
-        step = g / np.append(ridge, [1 / slack] if model.intercept else [])
-        free, bias = step[:, : len(ridge)], step[:, len(ridge) :]
-        z = free @ x.T
-        if centre is not None:
-            z += bias - (free @ centre)[:, None]
-        a = factor.solve((roots @ z.T[:, :, None]).ravel())
-        u = (a.reshape(n, 1, classes) @ roots)[:, 0].T
-        if centre is not None:
-            sums = u.sum(1, keepdims=True)
-            bias -= slack * sums
-            u = u - sums * shares.T
-        free -= u @ x / ridge
-        return step
-
-    return about(centre, solve), max(factor.error, 1e-14 * size, 1e-4 * model.intercept)
-
-
 def between_classes(solve: Solve, ridge: np.ndarray) -> Solve:
     """What all classes have in common does not change a softmax, so its curvature is the ridge."""
     inverse = 1 / np.where(ridge > 0, ridge, np.inf)

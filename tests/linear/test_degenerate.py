@@ -174,3 +174,13 @@ def test_a_start_at_which_the_classes_have_all_but_no_curvature(lead):
     result = sl.solve(problem, w_init=np.r_[np.zeros(1504), lead], max_epoch=100)
     assert result.status == "converged"
     assert result.history.cost[-1] == pytest.approx(sl.solve(problem).history.cost[-1], 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_softmax_with_a_free_feature_among_unequal_ones_is_proven(seed):
+    """The samples' products need a ridge, and any that stands in is too large for some column."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(60, 300)) * 10 ** random.uniform(-3, 3, 300)
+    terms = {"l2": 1e-2, "intercept": True, "penalty_weights": np.arange(300) > 0}
+    result = sl.solve(sl.SoftmaxRegression(x, random.integers(4, size=60), **terms), max_epoch=100)
+    assert result.status == "converged"

@@ -5,6 +5,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import sgdlib_torch as sl
+from sgdlib_torch.linear.gram import Grams
 from sgdlib_torch.linear.indicators import Indicators
 from sgdlib_torch.problems.linear_model import LinearModel
 
@@ -75,3 +76,11 @@ def test_a_checkpoint_holds_the_recipe_of_any_preconditioner(wide, tmp_path):
     sl.solve(problem, tol=0, max_epoch=1, checkpoint=tmp_path / "run.pt")
     resumed = sl.solve(problem, tol=0, max_epoch=3, checkpoint=tmp_path / "run.pt")
     assert resumed.w.equal(sl.solve(problem, tol=0, max_epoch=3).w)
+
+
+def test_a_lasso_with_few_weights_does_without_the_matrix_of_all_features(monkeypatch):
+    x = np.random.default_rng(0).normal(size=(1500, 800))
+    y = x[:, :10].sum(1)
+    monkeypatch.setattr(Grams, "_unweighted", None)
+    found = sl.solve(sl.LinearRegression(x, y, l1=0.1, intercept=True)).w[:-1]
+    np.testing.assert_allclose(found, Lasso(0.1, tol=1e-12).fit(x, y).coef_, atol=1e-9)
