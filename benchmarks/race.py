@@ -61,7 +61,8 @@ def _attempt(fit: Fit, workload: Workload, tol: float, count: int, limit: float 
 def _heat(fit: Fit, workload: Workload, goal: float, count: int, limit: float) -> Entry | None:
     """The loosest tolerance that reaches the goal, to a quarter of a decade."""
     labels = np.unique(workload.y) if workload.loss in ("logistic", "svm", "softmax") else []
-    few = np.concatenate([np.arange(40), *(np.flatnonzero(workload.y == y)[:20] for y in labels)])
+    first = np.arange(min(40, len(workload.y)))
+    few = np.concatenate([first, *(np.flatnonzero(workload.y == y)[:20] for y in labels)])
     fit(workload._replace(x=workload.x[few], y=workload.y[few], l2=workload.l2 and 0.1), 0.1, count)
     best = None
     for tol in 10.0 ** -np.arange(14):

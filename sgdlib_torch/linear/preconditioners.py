@@ -16,6 +16,7 @@ from ..kernels.threads import in_threads
 from ..problems.linear_model import LinearModel
 from ..problems.matrix import BLAS_EFFORT, BLOCK
 from .cholesky import Cholesky, diagonal_of
+from .dense import DenseRows
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -70,10 +71,16 @@ def diagonal(moments: np.ndarray, ridge: np.ndarray, intercept: bool, wide: bool
 def row_products(model: LinearModel, ridge: np.ndarray) -> np.ndarray:
     """``X diag(1 / ridge) X'`` for dense rows, less any mean that an intercept absorbs."""
     x = model.x.values.numpy()
-    if x.size <= 4 * BLOCK and x.itemsize == 8 and ridge.min() == ridge.max():
-        products = x @ x.T  # With no copy, which costs as much. But a large mean cancels digits.
-        if products.sum() < 0.9 * len(x) * products.trace() and model.weights is None:
-            return products / ridge[0]
+    if ridge.min() == ridge.max() and model.weights is None:
+        # Woodbury's identity takes a difference, which float32 bears only under a strong ridge.
+        loss, rows = model.loss, x if x.size <= 4 * BLOCK and x.itemsize == 8 else None
+        mild = (loss.smoothness or np.inf) * model.survey.mean_square < 5e5 * ridge[0]
+        if mild and not loss.quadratic and len(x) > 128 and (kept := DenseRows.of(model).rounded):
+            rows = kept.array[:, : x.shape[1]]
+        if rows is not None:
+            products = rows @ rows.T  # With no copy, which costs as much.
+            if products.sum() < 0.9 * len(x) * products.trace():  # A large mean cancels digits.
+                return np.divide(products, ridge[0], dtype=np.float64)
     shares, scales = np.broadcast_to(model.shares, (len(x), 1))[:, 0].copy(), ridge**-0.5
 
     def block(start: int, stop: int) -> np.ndarray:

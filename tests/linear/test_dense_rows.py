@@ -5,7 +5,7 @@ import weakref
 
 import numpy as np
 import pytest
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import sgdlib_torch as sl
 from sgdlib_torch.linear.dense import DenseRows
@@ -79,3 +79,16 @@ def test_a_solve_lets_go_of_the_data_at_once(kind, options):
         assert alive() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("l2", [1e-1, 1e-3, 1e-6])
+@pytest.mark.parametrize(("common", "offset"), [(0, 0), (3, 0), (0, 1e3)])
+def test_wide_rows_reach_the_optimum_whether_or_not_their_products_are_rounded(common, offset, l2):
+    random = np.random.default_rng(2)
+    x = random.normal(size=(150, 400)) + common * random.normal(size=(150, 1))
+    y = np.sign(x[:, 0] + random.normal(size=150))
+    result = sl.solve(sl.LogisticRegression(x + offset, y, l2=l2, intercept=True), max_epoch=30)
+    w, b = result.w[:-1].numpy(), float(result.w[-1])
+    slopes = -y * expit(-y * ((x + offset) @ w + b)) / 150
+    assert result.status == "converged"
+    assert np.linalg.norm(slopes @ x + l2 * w) <= 1e-3 * l2 * np.linalg.norm(w)
