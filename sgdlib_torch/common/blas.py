@@ -24,7 +24,16 @@ _inside = _Inside()
 
 
 @cache
+def scipy_linalg() -> Any:
+    """Late, since a training loop has no use for it."""
+    import scipy.linalg
+
+    return scipy.linalg
+
+
+@cache
 def _libraries() -> list[Any]:
+    scipy_linalg()  # It brings a BLAS of its own, which must be held too.
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 import torch
-from scipy.linalg import blas, lapack
+
+from ..common.blas import scipy_linalg
 
 #: Boosts of the diagonal, well above rounding, which would move the iterate along a null space.
 DOUBLE_BOOST, SINGLE_BOOST = 1e-12, 2e-6
@@ -22,12 +23,14 @@ def lower_factor(matrix: np.ndarray) -> np.ndarray | None:
     if len(matrix) > _THREADED:
         tensor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix.T))
         return None if failed else np.asfortranarray(tensor.numpy())
+    lapack = scipy_linalg().lapack
     lower, info = (lapack.dpotrf if matrix.itemsize == 8 else lapack.spotrf)(matrix.T, 1, 0)
     return None if info else lower
 
 
 def substituted(lower: np.ndarray, v: np.ndarray) -> np.ndarray:
     """The inverse of ``lower lower'`` times a vector."""
+    blas = scipy_linalg().blas
     solve = blas.dtrsv if lower.itemsize == 8 else blas.strsv
     return solve(lower, solve(lower, v, lower=1), lower=1, trans=1, overwrite_x=1)
 
@@ -73,4 +76,5 @@ class Cholesky:
             return substituted(lower, rows.ravel()).reshape(rows.shape)
         if self._stacked:
             return np.array([*map(substituted, self._lower, rows)])
+        lapack = scipy_linalg().lapack
         return (lapack.spotrs if self._single else lapack.dpotrs)(lower, rows.T, 1)[0].T

@@ -7,7 +7,6 @@ of the matrix is then a sum over the few samples that depart from that value.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from ..problems.linear_model import LinearModel
 from .costs import Costs
@@ -46,6 +45,8 @@ class Indicators(NamedTuple):
 
     def gram(self, rows: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
         """The sum of ``x x'`` for float64 rows less any centre, with a last column of ones."""
+        from scipy.sparse import csc_array
+
         (count, d), common = rows.shape, np.flatnonzero(~self.rare)
         centre = np.zeros(d) if centre is None else centre
         departs = rows != self.usual
