@@ -20,6 +20,9 @@ from .ladder import BLOCKS, DIAGONAL, SHARED, WHOLE, Form, Ladder
 from .narrow import Narrow
 from .preconditioners import Solve, about, between_classes, within
 
+#: Less than ``SINGLE_BOOST``, since a narrow Hessian is summed and factored in float64.
+_NARROW_BOOST = 3e-7
+
 
 def balanced(model: LinearModel, grad: np.ndarray) -> np.ndarray:
     """A softmax's gradient less the rounding that its classes share, which only l2 would curb."""
@@ -32,7 +35,7 @@ def balanced(model: LinearModel, grad: np.ndarray) -> np.ndarray:
 def _exactly(matrix: np.ndarray, single: bool, g: np.ndarray) -> np.ndarray:
     """The matrix's inverse times g. It raises LinAlgError if rounding would spoil that."""
     diagonal, flat = diagonal_of(matrix), g.ravel()
-    diagonal *= 1 + (3e-7 if single else DOUBLE_BOOST)
+    diagonal *= 1 + (_NARROW_BOOST if single else DOUBLE_BOOST)
     if (lower := lower_factor(matrix)) is not None:
         step = substituted(lower, flat)
         # The curvature along the step must stand well above the boost.
