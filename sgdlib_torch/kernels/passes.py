@@ -8,7 +8,7 @@ import numpy as np
 
 from .compiler import in_order, inline, kernel, unsigned
 from .losses import to_slopes
-from .rows import Rows, Samples, SparseRows, add_row, column, dot, expect_row, span, weight_of
+from .rows import Rows, Samples, SparseRows, add_row, column, dot, span, weight_of
 
 _BLOCK = 256
 
@@ -18,13 +18,6 @@ def _pick(picks: np.ndarray, position: int, stop: int) -> tuple[int, int]:
     """The sample at a position, and one to prefetch."""
     later = min(position + 3, stop - 1)
     return (picks[position], picks[later]) if picks.size else (position, later)
-
-
-@inline
-def _picked_span(rows: Rows, picks: np.ndarray, position: int, stop: int) -> tuple[int, int]:
-    i, later = _pick(picks, position, stop)
-    expect_row(rows, later)
-    return span(rows, i)
 
 
 @inline
@@ -154,38 +147,6 @@ def moments(
             sums[j, 0] += weight * x
             sums[j, 1] += weight * x * x
         norms[i] = norm
-
-
-@kernel
-def half_gram(
-    rows: Rows,
-    picks: np.ndarray,
-    start: int,
-    stop: int,
-    weights: np.ndarray,
-    places: np.ndarray,
-    out: np.ndarray,
-    kept_places: np.ndarray,
-    kept_values: np.ndarray,
-) -> None:
-    """``X' diag(weights) X`` with each pair of columns on one side of the diagonal only.
-
-    ``places`` gives each column's index in ``out``, or -1. Its last entry is the intercept's.
-    """
-    for position in range(start, stop):
-        first, length = _picked_span(rows, picks, position, stop)
-        count = 0
-        for offset in range(length):
-            place = places[column(rows, first, offset)]
-            kept_places[count], kept_values[count] = place, rows.values[first + offset]
-            count += place >= 0
-        kept_places[count], kept_values[count] = places[-1], 1.0
-        count += places[-1] >= 0
-        for a in range(count):
-            line = out[unsigned(kept_places[a])]
-            scale = weights[position] * kept_values[a]
-            for b in range(unsigned(a + 1)):
-                line[unsigned(kept_places[b])] += scale * kept_values[b]
 
 
 @kernel

@@ -20,7 +20,7 @@ def diagonal_of(matrix: np.ndarray) -> np.ndarray:
 
 def lower_factor(matrix: np.ndarray) -> np.ndarray | None:
     """In Fortran's order, with anything above the diagonal; None if there is no factor."""
-    if len(matrix) > _THREADED:
+    if len(matrix) > _THREADED and torch.get_num_threads() > 1:
         tensor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix.T))
         return None if failed else np.asfortranarray(tensor.numpy())
     lapack = scipy_linalg().lapack
@@ -38,21 +38,24 @@ def substituted(lower: np.ndarray, v: np.ndarray) -> np.ndarray:
 class Cholesky:
     """The factor of a matrix, or of each in a stack, whose diagonal it overwrites.
 
-    The diagonal gets the least of some relative boosts that makes a factor exist.
+    The diagonal gets the least of some boosts that makes a factor exist. They are relative to
+    itself, or to the ``sizes`` that it had before some coordinates were eliminated.
 
     Attributes:
         error: About the part of a solution that the boost and the rounding may spoil.
     """
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    def __init__(self, matrix: np.ndarray, sizes: np.ndarray | None = None) -> None:
         matrix, self._single = np.ascontiguousarray(matrix), matrix.itemsize == 4
         stack, self._stacked = matrix.reshape(-1, *matrix.shape[-2:]), matrix.ndim > 2
         diagonal = diagonal_of(stack)
-        sizes, boost = abs(diagonal), SINGLE_BOOST if self._single else DOUBLE_BOOST
+        least, boost = abs(diagonal), SINGLE_BOOST if self._single else DOUBLE_BOOST
+        sizes = least if sizes is None else sizes
         if np.count_nonzero(sizes) < sizes.size:
-            sizes[sizes == 0] = sizes.max() or 1
+            least = np.where(sizes == 0, sizes.max() or 1, least)
+            sizes = np.where(sizes == 0, least, sizes)
         while True:
-            np.multiply(sizes, 1 + boost, out=diagonal)
+            np.add(least, boost * sizes, out=diagonal)
             self._lower = [lower for lower in map(lower_factor, stack) if lower is not None]
             if len(self._lower) == len(stack):
                 pivots = np.array([lower.diagonal() for lower in self._lower])
@@ -60,7 +63,7 @@ class Cholesky:
                     break
             boost *= 10
             if boost > 1e3:  # The matrix is not finite.
-                matrix[:], sizes[:] = 0, 1
+                matrix[:], least[:], sizes[:] = 0, 1, 1
         self.error = float(boost / pivot)
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
@@ -69,6 +72,12 @@ class Cholesky:
             return self._solved(rows)
         size = np.float64(abs(rows).max() or 1.0)  # The rows may lie outside the range of float32.
         return self._solved((rows / size).astype(np.float32)) * size
+
+    def summed_inverses(self) -> np.ndarray:
+        """Over the stack, in float64. Only the diagonal and what lies above it are right."""
+        lapack = scipy_linalg().lapack
+        invert = lapack.spotri if self._single else lapack.dpotri
+        return np.sum([invert(lower, 1)[0].T for lower in self._lower], 0, np.float64)
 
     def _solved(self, rows: np.ndarray) -> np.ndarray:
         lower = self._lower[0]

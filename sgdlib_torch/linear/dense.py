@@ -28,6 +28,7 @@ class DenseRows:
         self.intercept = model.intercept
         self.weights = model.weights
         self.survey = model.survey
+        self.ridge = model.penalty.l2[: self.values.shape[1]]
 
     @classmethod
     def of(cls, model: LinearModel) -> "DenseRows":
@@ -76,7 +77,8 @@ class DenseRows:
     def suits_single(self, centred: bool) -> bool:
         """Whether float32 has the range for the rows' products, and the digits for their spread."""
         squares = self._sample[0] ** 2 + self._sample[1]
-        in_range = self.survey.mean_square < 1e20 and not ((squares > 0) & (squares < 1e-20)).any()
+        faint = (squares > 0) & (squares + self.ridge < 1e-20)
+        in_range = self.survey.mean_square < 1e20 and not np.count_nonzero(faint)
         return bool(in_range and ((centred and self.intercept) or self._is_spread(_SINGLE_SPREAD)))
 
     def centre(self, single: bool) -> np.ndarray | None:

@@ -116,26 +116,32 @@ class Grams:
             return self._on_device(picks, weights)
         return self._dense(picks, weights) if self.model.dense else self._sparse(picks, weights)
 
-    def _sparse(self, picks: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        from ..kernels.passes import half_gram
-
+    @property
+    def places(self) -> np.ndarray:
+        """Each feature's index in the matrix, and then the intercept's; -1 if it has none."""
         places = np.full(self.x.shape[1] + 1, -1)
         places[slice(-1) if self.columns is None else self.columns] = np.arange(self.features)
         places[-1] = self.features if self.intercept else -1
-        factors = np.ascontiguousarray(weights)
+        return places
+
+    def half(self, picks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """``gram`` for sparse rows, with each pair of columns on one side of the diagonal only."""
+        from ..kernels.grams import add_rows, room
+
+        places, weights = self.places, np.ascontiguousarray(weights)
 
         def work(start: int, stop: int) -> np.ndarray:
-            half = np.zeros((self.width, self.width))
-            scratch = np.empty(len(places) + 8, np.int64), np.empty(len(places) + 8)
-            half_gram(self.x.rows, picks, start, stop, factors, places, half, *scratch)
+            half, at = np.zeros((self.width, self.width)), slice(start, stop)
+            add_rows(self.x.rows, picks[at], weights[at], places, half, room(len(places)))
             return half
 
-        half, *others = in_threads(work, self.x.cuts(len(picks), self.x.entries_a_row / 4))
-        for other in others:
-            half += other
-        full = half + half.T
-        np.fill_diagonal(full, half.diagonal())
-        return full
+        return reduce(iadd, in_threads(work, self.x.cuts(len(picks), self.x.entries_a_row / 4)))
+
+    def _sparse(self, picks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        from ..kernels.grams import mirror
+
+        mirror(matrix := self.half(picks, weights))
+        return matrix
 
     def _rows(self, picks: np.ndarray, scales: np.ndarray) -> np.ndarray:
         if self._rounded is not None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..problems.linear_model import LinearModel
+from .category import Category
 from .costs import CALL, LARGEST, Costs
 from .indicators import Indicators
 
@@ -24,10 +25,11 @@ class Form(NamedTuple):
     rows: int  # In the sample that it is made from.
     single: bool  # Whether it is in float32.
     cost: float
+    wide: bool = False  # Whether it goes through the samples' products.
 
     @property
-    def rank(self) -> tuple[int, int, bool]:
-        return self.kind, self.rows, not self.single
+    def rank(self) -> tuple[int, int, bool, bool]:
+        return self.kind, self.rows, not self.wide, not self.single
 
 
 @dataclass
@@ -38,9 +40,10 @@ class Ladder:
         width: The columns in use, with any intercept.
         free: How many coordinates move, unless all do.
         wide: Whether the samples' products make a smaller matrix than the features'.
+        category: The columns of sparse data that are eliminated from the matrix, if any.
         spent: The cost of the products that no preconditioner has yet been bought with.
         error: The present form's, on the equation that it was built for; 1 if that is not known.
-        rough: Whether a sampled or rounded matrix has failed.
+        rough: Whether a sampled, rounded or wide matrix has failed.
         has_products: Whether the samples' products, which a wide form needs, are at hand.
     """
 
@@ -49,6 +52,7 @@ class Ladder:
     width: int
     free: int | None
     wide: bool
+    category: Category | None
     form: Form | None = None
     spent: float = 0.0
     error: float = 1.0
@@ -72,6 +76,13 @@ class Ladder:
             if self._gains(form, quadratic) and form.cost <= 1.5 * worth:
                 return form
         return None
+
+    @property
+    def passes(self) -> int:
+        """Over the data, in a solve with the present form."""
+        if self.form is None or self.form.kind == DIAGONAL:
+            return 0
+        return 2 if self.category else int(self.form.wide)
 
     def take(self, form: Form) -> None:
         """What a mere diagonal leaves unspent is saved up for a matrix."""
@@ -109,16 +120,18 @@ class Ladder:
     def _matrix(self, kind: int, budget: float) -> Form | None:
         """None if it would be too large."""
         model, costs, n = self.model, self.costs, self.costs.samples
+        if self.category:
+            return Form(kind, n, False, self.category.cost)
         coupled = kind == WHOLE and model.classes > 1
-        count = model.classes if kind == BLOCKS else 1
-        by_samples = self.wide and not coupled
-        size = n if by_samples else self.free or self.width * (model.classes if coupled else 1)
+        wide = self.wide and not (self.rough and model.dim <= LARGEST)
+        count = model.classes if kind == BLOCKS or (coupled and wide) else 1
+        size = n if wide else self.free or self.width * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
             return None
         fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.
-        if by_samples:
+        if wide:  # To couple the classes takes their blocks' inverses.
             products = 0 if self.has_products else model.x.shape[1] * costs.gram_row(n)
-            return Form(kind, n, False, fixed / 2 + products)
+            return Form(kind, n, False, fixed * (0.5 + 0.5 * coupled) + products, wide=True)
         if self.free is None and (indicators := Indicators.of(model)) and n == model.x.shape[0]:
             return Form(kind, n, False, fixed + n * indicators.row_cost)
         row, least = count * costs.gram_row(self.width, coupled), 3 * size

@@ -12,6 +12,7 @@ from ..kernels.clock import clock
 from ..problems.linear_model import LinearModel
 from ..runner.objective import Objective
 from . import preconditioners
+from .category import Category
 from .cholesky import DOUBLE_BOOST, Cholesky, diagonal_of, lower_factor, substituted
 from .costs import CALL, LARGEST, Costs
 from .dense import DenseRows
@@ -19,6 +20,7 @@ from .gram import Draws, Grams
 from .ladder import BLOCKS, DIAGONAL, SHARED, WHOLE, Form, Ladder
 from .narrow import Narrow
 from .preconditioners import Solve, about, between_classes, within
+from .wide import Wide, is_mild
 
 #: Less than ``SINGLE_BOOST``, since a narrow Hessian is summed and factored in float64.
 _NARROW_BOOST = 3e-7
@@ -66,12 +68,23 @@ class NewtonSystem:
         width, moving = len(self.ridge), None
         if self.free is not None:
             width, moving = int(self.free.any(0).sum()), int(self.free.sum())
-        wide = entire and model.dense and d > n and (2 * d > LARGEST or self._ridge_shows())
-        self.ladder = Ladder(model, costs, width, moving, wide)
+        wide = (
+            entire
+            and model.dense
+            and (d > n or self._is_nearly_wide())
+            and (2 * d > LARGEST or self._ridge_shows())
+        )
+        category = Category.of(model, costs) if entire else None
+        self.ladder = Ladder(model, costs, width, moving, wide, category)
         # Least squares needs one matrix, and any other loss one for each step.
         cheap = d <= 64 if model.loss.quadratic else costs.is_narrow(model.dim)
         self._narrow = cheap and entire and model.dense and model.loss.kernel
         self._solve: Solve
+
+    def _is_nearly_wide(self) -> bool:
+        """The samples' products are made once, whereas the features' are made for each factor."""
+        model, (n, d) = self.model, self.model.x.shape
+        return 3 * d > 2 * n and not model.loss.quadratic and is_mild(model, self.ridge[:d].min())
 
     def _ridge_shows(self) -> bool:
         """Whether any ridge survives the rounding of the samples' products over all columns."""
@@ -114,7 +127,7 @@ class NewtonSystem:
             curved = balanced(model, mean(product(direction)))
             curved += model.penalty.l2 * direction
             curved = curved if mask is None else curved * mask
-            ladder.spent += costs.full_pass * (passes + ladder.wide) + CALL
+            ladder.spent += costs.full_pass * (passes + ladder.passes) + CALL
             self.work += costs.samples
             curvature = direction.dot(curved)
             if ladder.misleads(curvature / square):
@@ -199,7 +212,9 @@ class NewtonSystem:
             moments = objective.mean_over_ranks(Grams(model).moments(self._weights(form, c)[0]))
             wide = model.x.shape[1] > objective.samples
             solve = preconditioners.diagonal(moments, self.ridge, model.intercept, wide)
-        elif self.ladder.wide and (form.kind != WHOLE or model.classes == 1):
+        elif category := self.ladder.category:
+            solve, self.ladder.error = category.inverse(model, abs(c), self.ridge)
+        elif form.wide:
             solve = self._through_samples(form, c)
         else:
             solve = self._through_features(form, c)
@@ -214,18 +229,19 @@ class NewtonSystem:
         return grams.class_curvatures(c) if form.kind == BLOCKS else grams.mean_curvature(c)[None]
 
     @cached_property
-    def _row_products(self) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The products, a ridge above 0 that they are for, and whether that is the true one."""
+    def _wide(self) -> Wide:
+        """Where there is no ridge, a faint one stands in."""
         ridge = self.ridge[: self.model.x.shape[1]]
-        if not (true := bool(ridge.all())):
+        if np.count_nonzero(ridge) < len(ridge):
             ridge = np.maximum(ridge, 1e-10 * self.model.survey.mean_square or 1.0)
-        return preconditioners.row_products(self.model, ridge), ridge, true
+        return Wide(self.model, ridge)
 
     def _through_samples(self, form: Form, c: np.ndarray) -> Solve:
-        (products, ridge, true), weights = self._row_products, self._weights(form, c)
-        solve, error = preconditioners.through_samples(self.model, products, ridge, weights)
-        self.ladder.has_products = True
-        if true and form.kind == WHOLE:
+        model, wide, self.ladder.has_products = self.model, self._wide, True
+        coupled = form.kind == WHOLE and model.classes > 1
+        weights = (model.shares * c).T if coupled else self._weights(form, c)
+        solve, error = wide.inverse(weights, coupled)
+        if form.kind == WHOLE and np.count_nonzero(self.ridge) == len(wide.ridge):
             self.ladder.error = error
         return solve
 
