@@ -93,7 +93,7 @@ class Levels(NamedTuple):
 
 @kernel
 def chain(rows: Rows, first_column: int, levels: Levels) -> None:
-    others = len(levels.heads) - 1
+    others = np.int64(len(levels.heads) - 1)
     for i in range(len(levels.links) - 1, -1, -1):
         (first, length), own, value = span(rows, i), others, 0.0
         for offset in range(length):

@@ -70,8 +70,8 @@ class Cholesky:
         """The inverse times each row. For a stack, there is a row for each matrix."""
         if not self._single:
             return self._solved(rows)
-        size = np.float64(abs(rows).max() or 1.0)  # The rows may lie outside the range of float32.
-        return self._solved((rows / size).astype(np.float32)) * size
+        size = float(abs(rows).max() or 1.0)  # The rows may lie outside the range of float32.
+        return self._solved((rows / size).astype(np.float32)).astype(np.float64) * size
 
     def summed_inverses(self) -> np.ndarray:
         """Over the stack, in float64. Only the diagonal and what lies above it are right."""
