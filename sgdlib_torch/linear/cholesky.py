@@ -77,7 +77,7 @@ class Cholesky:
         """Over the stack, in float64. Only the diagonal and what lies above it are right."""
         lapack = scipy_linalg().lapack
         invert = lapack.spotri if self._single else lapack.dpotri
-        return np.sum([invert(lower, 1)[0].T for lower in self._lower], 0, np.float64)
+        return np.array([invert(lower, 1)[0].T for lower in self._lower]).sum(0, np.float64)
 
     def _solved(self, rows: np.ndarray) -> np.ndarray:
         lower = self._lower[0]

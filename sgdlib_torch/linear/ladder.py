@@ -123,7 +123,9 @@ class Ladder:
         if self.category:
             return Form(kind, n, False, self.category.cost)
         coupled = kind == WHOLE and model.classes > 1
-        wide = self.wide and not (self.rough and model.dim <= LARGEST)
+        # A wide form holds a feature without a ridge back, so it cannot be the last of the kinds.
+        inexact = self.rough or (coupled and not model.penalty.l2[: model.size].all())
+        wide = self.wide and not (inexact and model.dim <= LARGEST)
         count = model.classes if kind == BLOCKS or (coupled and wide) else 1
         size = n if wide else self.free or self.width * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
