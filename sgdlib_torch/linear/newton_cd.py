@@ -12,20 +12,16 @@ from ..problems.linear_model import LinearModel
 from ..prox import GroupLasso
 from ..runner.objective import Objective
 from ..runner.settings import Settings
-from . import quadratics
+from . import quadratics, working_sets
 from .cholesky import SINGLE_BOOST, diagonal_of, lower_factor
 from .columns import Columns
-from .conjugates import least_subgradient
 from .costs import CALL, LARGEST, Costs
 from .gram import Draws, Grams
 from .indicators import Indicators
 from .narrow import Narrow
 from .newton import NewtonEngine, Point
+from .working_sets import ROOM
 
-#: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
-_BRINK = 0.1
-#: So many may always join the working set at a step.
-_ROOM = 128
 #: An unpenalized coordinate's samples count as having at least this part of the mean curvature.
 _FLOOR = 1e-14
 
@@ -111,40 +107,20 @@ class NewtonCD(NewtonEngine):
         if indicators := Indicators.of(model):
             whole = costs.samples * indicators.row_cost + costs.factor(model.dim)
         size = int(np.count_nonzero(w))
-        return whole < 3 * self.steps * (costs.matrix(size + max(size, _ROOM)) + costs.full_pass)
+        return whole < 3 * self.steps * (costs.matrix(size + max(size, ROOM)) + costs.full_pass)
 
     def _working_set(self, point: Point) -> tuple[np.ndarray, bool]:
         """A mask of coordinates, and whether it holds all that want to move."""
-        model, penalty, w, costs = self.model, self.penalty, point.w, self.costs
-        if self._narrow or (model.dim <= costs.samples and self._takes_all(w)):
+        model, w, g = self.model, point.w, point.g
+        if self._narrow or (model.dim <= self.costs.samples and self._takes_all(w)):
             return np.ones(model.dim, bool), True
-        g, survey = point.g, model.survey
         if model.intercept:  # What a step in the intercept alone would remove does not count.
             g = g.copy()
-            g[: model.size] -= (g[model.size :, None] * survey.column_means).ravel()
+            g[: model.size] -= (g[model.size :, None] * model.survey.column_means).ravel()
         if self.groups is None:
-            chosen, urge, room = (w != 0) | (penalty.l1 == 0), abs(g) - penalty.l1, _ROOM
-            if model.bounded:
-                chosen &= (penalty.lower < w) & (w < penalty.upper)
-                urge = abs(least_subgradient(penalty, w, g))
-        else:
-            chosen = (self._norms(w) > 0) | (self.groups < 0)
-            urge, room = self._norms(g) - model.regularizer.weight, 100
-        wanting = ((urge > 0) & ~chosen).nonzero()[0]
-        # The margins leave room for only so many weights, though equal columns may share one.
-        room = max(room, min(int(np.count_nonzero(chosen)), costs.samples * model.classes // 2))
-        complete = len(wanting) <= room
-        if not complete:
-            gains = urge[wanting]
-            if self.groups is None:
-                gains = gains**2 / (self._spreads[wanting % model.x.shape[1]] + 1e-300)
-            best = np.argpartition(-gains, room)[:room]
-            wanting = wanting[best if self.groups is None else gains >= gains[best].min()]
-        elif self.groups is None:  # Once pushed over, those on the brink would cost another step.
-            brink = (urge > -_BRINK * penalty.l1) & ~chosen
-            wanting = brink if np.count_nonzero(brink) <= room else wanting
-        chosen[wanting] = True
-        return chosen, complete
+            return working_sets.of_coordinates(model, w, g, self._spreads)
+        chosen = (self._norms(w) > 0) | (self.groups < 0)
+        return working_sets.of_groups(model, chosen, self._norms(g) - model.regularizer.weight)
 
     def target(self, point: Point, deadline: float) -> np.ndarray:
         model, costs = self.model, self.costs

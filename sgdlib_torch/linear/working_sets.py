@@ -1,0 +1,61 @@
+"""Which coordinates a step of proximal Newton may move: those in use, and as many again.
+
+Each function gives a mask, and whether that holds all the coordinates that want to move.
+"""
+
+import numpy as np
+
+from ..problems.linear_model import LinearModel
+from .conjugates import least_subgradient
+
+#: A coordinate is on the brink of moving if its gradient is within this part of its penalty.
+_BRINK = 0.1
+#: So many may always join at a step.
+ROOM = 128
+
+
+def _room(model: LinearModel, chosen: np.ndarray, least: int) -> int:
+    """The margins leave room for only so many weights, though equal columns may share one."""
+    return max(least, min(int(np.count_nonzero(chosen)), model.x.shape[0] * model.classes // 2))
+
+
+def of_coordinates(
+    model: LinearModel, w: np.ndarray, g: np.ndarray, spreads: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """For L1 within bounds. The gain of a move is judged by its column's spread."""
+    penalty = model.penalty
+    chosen, urge = (w != 0) | (penalty.l1 == 0), abs(g) - penalty.l1
+    if model.bounded:
+        chosen &= (penalty.lower < w) & (w < penalty.upper)
+        urge = abs(least_subgradient(penalty, w, g))
+
+    def best(among: np.ndarray, count: int) -> np.ndarray:
+        if len(among) <= count:
+            return among
+        gains = urge[among] ** 2 / (spreads[among % len(spreads)] + 1e-300)
+        return among[np.argpartition(-gains, count)[:count]]
+
+    def distinct(among: np.ndarray) -> np.ndarray:
+        """Equal columns have equal urges. Under L1 alone, one can carry the weight of all."""
+        if model.l2 or model.bounded:
+            return among
+        both = np.concatenate([chosen.nonzero()[0], among])
+        firsts = both[np.unique(urge[both], return_index=True)[1]]
+        return firsts[~chosen[firsts]]
+
+    wanting, room = ((urge > 0) & ~chosen).nonzero()[0], _room(model, chosen, ROOM)
+    joining = distinct(best(wanting, 4 * room))
+    complete = len(wanting) <= 4 * room and len(joining) <= room
+    if complete:  # Once pushed over, those on the brink would cost another step.
+        brink = ((urge > -_BRINK * penalty.l1) & ~chosen).nonzero()[0]
+        joining = distinct(brink) if len(brink) <= room else joining
+    chosen[best(joining, room)] = True
+    return chosen, complete
+
+
+def of_groups(model: LinearModel, chosen: np.ndarray, urge: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each coordinate has the ``urge`` of its group, which joins as a whole."""
+    wanting, room = (urge > 0) & ~chosen, _room(model, chosen, 100)
+    if np.count_nonzero(wanting) <= room:
+        return chosen | wanting, True
+    return chosen | (urge >= np.partition(urge[wanting], -room)[-room]), False
