@@ -1,5 +1,8 @@
 """Solving with a symmetric matrix that is positive definite, or nearly so."""
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 import torch
 
@@ -77,7 +80,7 @@ class Cholesky:
         """Over the stack, in float64. Only the diagonal and what lies above it are right."""
         lapack = scipy_linalg().lapack
         invert = lapack.spotri if self._single else lapack.dpotri
-        return np.array([invert(lower, 1)[0].T for lower in self._lower]).sum(0, np.float64)
+        return reduce(iadd, (invert(lower, 1)[0].T for lower in self._lower)).astype(np.float64)
 
     def _solved(self, rows: np.ndarray) -> np.ndarray:
         lower = self._lower[0]

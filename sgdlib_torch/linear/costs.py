@@ -43,7 +43,13 @@ class Costs(NamedTuple):
         return self.dense and width > 24 and rows * self.gram_row(width) > 5 * CALL
 
     def factor(self, size: int) -> float:
+        """With the work to put the matrix together, which is most of it below a size of 1,000."""
         return CALL + size * (2000 + size * (8 + size / (170 if self.dense else 90)))
+
+    def wide_factors(self, count: int, coupled: bool) -> float:
+        """Of the samples' products, once at hand. To couple the classes takes their inverses."""
+        n = self.samples
+        return CALL + count * n * (500 + n * (4 + n / 170)) * (0.6 + 2 * coupled)
 
     def is_narrow(self, dim: int) -> bool:
         """Whether each step can afford a dense problem's exact Hessian, and a copy of the rows."""

@@ -68,7 +68,8 @@ class Ladder:
             forms = self._forms(budget if quadratic else full_pass + 10 * CALL)
             return next(form for form in forms if form.cost <= budget)
         budget = self.spent + full_pass + 8 * CALL
-        if self.error < 1e-5 and self.form.cost <= 1.5 * budget and not quadratic:
+        stale = budget + self.passes * full_pass  # The least that a solve with an old form costs.
+        if self.error < 1e-3 and self.form.cost <= 1.5 * stale and not quadratic:
             return self.form
         for form in self._forms(budget):
             # A better kind serves all the steps to come. A fresh one of this kind soon goes stale.
@@ -130,10 +131,10 @@ class Ladder:
         size = n if wide else self.free or self.width * (model.classes if coupled else 1)
         if size * count**0.5 > LARGEST:
             return None
-        fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.
-        if wide:  # To couple the classes takes their blocks' inverses.
+        if wide:
             products = 0 if self.has_products else model.x.shape[1] * costs.gram_row(n)
-            return Form(kind, n, False, fixed * (0.5 + 0.5 * coupled) + products, wide=True)
+            return Form(kind, n, False, costs.wide_factors(count, coupled) + products, wide=True)
+        fixed = count * costs.factor(size) + (count - 1) * 3 * CALL  # Each has its own sample.
         if self.free is None and (indicators := Indicators.of(model)) and n == model.x.shape[0]:
             return Form(kind, n, False, fixed + n * indicators.row_cost)
         row, least = count * costs.gram_row(self.width, coupled), 3 * size

@@ -174,7 +174,7 @@ class NewtonCD(NewtonEngine):
             return rows, 0.0
         entries = self.columns.counts[np.append(part.features, [-1] * model.intercept).astype(int)]
         sweep = 2.0 * float(entries @ part.kept.sum(0)) + 30 * size
-        return rows, (rows * row + costs.factor(size) + 25.0 * size**2) / sweep
+        return rows, (rows * row + costs.factor(size) + 5.0 * size**2) / sweep
 
     def _floor(self, part: _Subproblem) -> np.ndarray | float:
         """A free feature that separates its samples has no curvature, and would follow rounding."""
