@@ -82,7 +82,8 @@ def _heats(workload: Workload, fits: dict[str, Fit], goal: float, limit: float) 
     context.set_forkserver_preload([__name__])
     entries: dict[str, Entry] = {}
     for name, fit in fits.items():
-        with ProcessPoolExecutor(1, context) as pool, contextlib.suppress(BrokenExecutor):
+        overrun = contextlib.suppress(BrokenExecutor, MemoryError)
+        with ProcessPoolExecutor(1, context) as pool, overrun:
             if entry := pool.submit(_heat, fit, workload, goal, THREADS[-1], limit).result():
                 entries[name], limit = entry, min(limit, PATIENCE * entry.seconds + 0.3)
         found = f"{entries[name].seconds:.3g} s" if name in entries else "out"
