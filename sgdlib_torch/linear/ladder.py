@@ -42,6 +42,7 @@ class Ladder:
         wide: Whether the samples' products make a smaller matrix than the features'.
         category: The columns of sparse data that are eliminated from the matrix, if any.
         spent: The cost of the products that no preconditioner has yet been bought with.
+        sunk: What earlier forms of the present kind have cost in products.
         error: The present form's, on the equation that it was built for; 1 if that is not known.
         rough: Whether a sampled, rounded or wide matrix has failed.
         has_products: Whether the samples' products, which a wide form needs, are at hand.
@@ -55,6 +56,7 @@ class Ladder:
     category: Category | None
     form: Form | None = None
     spent: float = 0.0
+    sunk: float = 0.0
     error: float = 1.0
     rough: bool = False
     has_products: bool = False
@@ -73,7 +75,7 @@ class Ladder:
             return self.form
         for form in self._forms(budget):
             # A better kind serves all the steps to come. A fresh one of this kind soon goes stale.
-            worth = budget + self.spent * outlook * (form.kind > self.form.kind)
+            worth = budget + (self.sunk + self.spent * outlook) * (form.kind > self.form.kind)
             if self._gains(form, quadratic) and form.cost <= 1.5 * worth:
                 return form
         return None
@@ -87,7 +89,8 @@ class Ladder:
 
     def take(self, form: Form) -> None:
         """What a mere diagonal leaves unspent is saved up for a matrix."""
-        self.form, self.error = form, 1.0
+        renewed = self.form is not None and self.form.kind == form.kind != DIAGONAL
+        self.form, self.error, self.sunk = form, 1.0, (self.sunk + self.spent) * renewed
         self.spent *= form.kind == DIAGONAL
 
     def misleads(self, ratio: float) -> bool:

@@ -19,6 +19,28 @@ def _room(model: LinearModel, chosen: np.ndarray, least: int) -> int:
     return max(least, min(int(np.count_nonzero(chosen)), model.x.shape[0] * model.classes // 2))
 
 
+def _marks(model: LinearModel) -> np.ndarray:
+    """Each column's product with a random vector for each class, which only equal columns share."""
+    if _marks not in model.memo:
+        noise = np.random.default_rng(0).random((model.classes, model.x.shape[0])).T
+        model.memo[_marks] = abs(model.mean_of_rows(noise))
+    return model.memo[_marks]
+
+
+def _distinct(
+    model: LinearModel, chosen: np.ndarray, among: np.ndarray, urge: np.ndarray
+) -> np.ndarray:
+    """Without copies of a column: under L1 alone, one can carry the weight of all."""
+    if model.l2 or model.bounded:
+        return among
+    both = np.concatenate([chosen.nonzero()[0], among])
+    keys = np.sort(urge[both])
+    if not np.count_nonzero(keys[1:] == keys[:-1]):  # The marks take a pass.
+        return among
+    firsts = both[np.unique(urge[both] + 1j * _marks(model)[both], return_index=True)[1]]
+    return firsts[~chosen[firsts]]
+
+
 def of_coordinates(
     model: LinearModel, w: np.ndarray, g: np.ndarray, spreads: np.ndarray
 ) -> tuple[np.ndarray, bool]:
@@ -35,20 +57,12 @@ def of_coordinates(
         gains = urge[among] ** 2 / (spreads[among % len(spreads)] + 1e-300)
         return among[np.argpartition(-gains, count)[:count]]
 
-    def distinct(among: np.ndarray) -> np.ndarray:
-        """Equal columns have equal urges. Under L1 alone, one can carry the weight of all."""
-        if model.l2 or model.bounded:
-            return among
-        both = np.concatenate([chosen.nonzero()[0], among])
-        firsts = both[np.unique(urge[both], return_index=True)[1]]
-        return firsts[~chosen[firsts]]
-
     wanting, room = ((urge > 0) & ~chosen).nonzero()[0], _room(model, chosen, ROOM)
-    joining = distinct(best(wanting, 4 * room))
+    joining = _distinct(model, chosen, best(wanting, 4 * room), urge)
     complete = len(wanting) <= 4 * room and len(joining) <= room
     if complete:  # Once pushed over, those on the brink would cost another step.
         brink = ((urge > -_BRINK * penalty.l1) & ~chosen).nonzero()[0]
-        joining = distinct(brink) if len(brink) <= room else joining
+        joining = _distinct(model, chosen, brink, urge) if len(brink) <= room else joining
     chosen[best(joining, room)] = True
     return chosen, complete
 
