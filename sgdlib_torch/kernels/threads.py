@@ -8,6 +8,7 @@ which sleep when idle.
 import ctypes
 import os
 import sys
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -16,11 +17,30 @@ from threading import get_ident
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 T = TypeVar("T")
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PAUSE_SOFT = 1  # OpenMP's omp_pause_soft.
+
+
+class _Account:
+    """What the threads have cost, in seconds, against doing their work in turn.
+
+    OpenMP waits for each thread, and one that lacks a core comes milliseconds late. That is common:
+    NumPy's BLAS keeps the cores busy for a tenth of a second after any product. So after a delay
+    the threads rest, for twice their debt.
+    """
+
+    debt = resting_until = 0.0
+
+    def book(self, delay: float) -> None:
+        self.debt = min(max(self.debt + delay, 0.0), 0.025)
+        self.resting_until = time.perf_counter() + 2 * self.debt * (delay > 0)
+
+
+_account = _Account()
 
 
 @cache
@@ -37,6 +57,26 @@ def _from_openmp(name: str) -> Any:
 def _openmp() -> Any:
     """The entry to a parallel region."""
     return _from_openmp("GOMP_parallel")
+
+
+@cache
+def _from_torch(name: str) -> Any:
+    """A function of a library that is linked into torch, or None."""
+    return getattr(ctypes.CDLL(torch._C.__file__), name, None) if sys.platform == "linux" else None
+
+
+def alone(operation: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A torch operation on this thread only. ``torch.set_num_threads`` would affect others too."""
+    count, hold = torch.get_num_threads(), _from_openmp("omp_set_num_threads")
+    if count == 1 or not (hold and (hold_mkl := _from_torch("MKL_Set_Num_Threads_Local"))):
+        return operation(x)
+    before = hold_mkl(1)
+    try:
+        hold(1)
+        return operation(x)
+    finally:
+        hold(count)
+        hold_mkl(before)
 
 
 def _before_fork() -> None:
@@ -64,26 +104,28 @@ def _start(work: Callable[[int, int], T], start: int, stop: int) -> Callable[[],
 
 
 def in_threads(work: Callable[[int, int], T], cuts: Sequence[int]) -> list[T]:
-    """``work(start, stop)`` for each stretch between cuts, all at once."""
-    count = len(cuts) - 1
-    if count == 1:
-        return [work(*cuts)]
+    """``work(start, stop)`` for each stretch between cuts, all at once while that is quicker."""
+    count, began = len(cuts) - 1, time.perf_counter()
+    if count == 1 or began < _account.resting_until:
+        return [work(*ends) for ends in pairwise(cuts)]
     if _openmp() is None:
         return [result() for result in [_start(work, *ends) for ends in pairwise(cuts)]]
 
-    waiting, joined, results, errors = iter(range(count)), set(), {}, []
+    waiting, busy, results, errors = iter(range(count)), {}, {}, []
 
     def take_parts(_: object) -> None:
         try:
-            joined.add(get_ident())
+            busy[get_ident()] = -time.thread_time()
             for i in waiting:
                 results[i] = work(cuts[i], cuts[i + 1])
+            busy[get_ident()] += time.thread_time()
         except BaseException as error:  # It cannot pass through C.
             errors.append(error)
 
     _openmp()(_Task(take_parts), None, 0, 0)  # All of torch's threads; a smaller team ends some.
     if errors:
         raise errors[0]
-    if get_ident() not in joined:  # Only Ctrl-C can strike before the first line.
+    if get_ident() not in busy:  # Only Ctrl-C can strike before the first line.
         raise KeyboardInterrupt
+    _account.book(time.perf_counter() - began - sum(busy.values()))
     return [results[i] for i in range(count)]

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..kernels.threads import alone
+
 #: A tensor or a NumPy array.
 Array = Any
 
@@ -34,7 +36,7 @@ def _quickest(name: str) -> Callable[[Array], Array]:
     def function(x: Array) -> Array:
         if not isinstance(x, np.ndarray):
             return by_torch(x)
-        return by_numpy(x) if x.size < _TORCH_FROM else by_torch(torch.from_numpy(x)).numpy()
+        return by_numpy(x) if x.size < _TORCH_FROM else alone(by_torch, torch.from_numpy(x)).numpy()
 
     return function
 
