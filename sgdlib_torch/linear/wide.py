@@ -1,5 +1,6 @@
 """Newton's equation for dense data with few samples, by Woodbury's identity on n by n matrices."""
 
+from collections.abc import Callable
 from functools import reduce
 from operator import iadd
 
@@ -45,12 +46,12 @@ class Wide:
             x = kept.array[:, : x.shape[1]]
         elif x.itemsize < 8:
             return None
-        products = x @ x.T
+        products = self._summed(lambda first, last: x[:, first:last] @ x[:, first:last].T)
         spread = products.sum() < 0.9 * len(x) * products.trace()  # A large mean cancels digits.
         return np.divide(products, ridge, dtype=np.float64) if spread else None
 
     def _by_blocks(self) -> np.ndarray:
-        (n, d), scales = self.x.shape, self.ridge**-0.5
+        n, scales = len(self.x), self.ridge**-0.5
 
         def block(start: int, stop: int) -> np.ndarray:
             columns = self.x[:, start:stop]
@@ -62,6 +63,11 @@ class Wide:
             blocks = stretches(last - first, max(BLOCK // n, 4 * n))
             return reduce(iadd, (block(first + a, first + b) for a, b in blocks))
 
+        return self._summed(part)
+
+    def _summed(self, part: Callable[[int, int], np.ndarray]) -> np.ndarray:
+        """Over a stretch of the columns for each thread."""
+        n, d = self.x.shape
         threads = len(self.model.x.cuts(n, BLAS_EFFORT * (4 + n / 20))) - 1
         cuts = [d * i // threads for i in range(threads + 1)]
         return reduce(iadd, in_threads(plain_numpy(part), cuts))
