@@ -16,8 +16,9 @@ from .indicators import Indicators
 #: The kinds of preconditioner, from the roughest. The two in the middle are for softmax: one block
 #: that all classes share, and one for each.
 DIAGONAL, SHARED, BLOCKS, WHOLE = range(4)
-#: The passes that the first may cost; and for least squares, where one exact matrix ends the work.
-_FIRST, _FIRST_IF_FINAL = 6, 60
+#: The passes that the first may cost; if it is wide, and its products serve every later one; and
+#: for least squares, where one exact matrix ends the work.
+_FIRST, _FIRST_IF_WIDE, _FIRST_IF_FINAL = 6, 24, 60
 
 
 class Form(NamedTuple):
@@ -65,7 +66,8 @@ class Ladder:
         """A form to build, if one is due. ``outlook`` is about how many steps are still to come."""
         quadratic, full_pass = self.model.loss.quadratic, self.costs.full_pass
         if self.form is None:
-            budget = (_FIRST_IF_FINAL if quadratic else _FIRST) * full_pass + 10 * CALL
+            passes = _FIRST_IF_FINAL if quadratic else _FIRST_IF_WIDE if self.wide else _FIRST
+            budget = passes * full_pass + 10 * CALL
             # At first a rough sample will do, unless the matrix is to be the only one.
             forms = self._forms(budget if quadratic else full_pass + 10 * CALL)
             return next(form for form in forms if form.cost <= budget)
