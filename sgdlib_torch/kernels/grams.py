@@ -83,25 +83,45 @@ def find_neighbours(rows: Rows, samples: int, nearest: np.ndarray) -> bool:
 
 
 class Levels(NamedTuple):
-    """The samples of each column of a category, as a chain. A last chain has all the others."""
+    """The samples in order of their column of a category. Those that have none come last."""
 
-    heads: np.ndarray
-    links: np.ndarray  # For each sample, the next in its chain; or -1.
+    starts: np.ndarray  # Where each column's samples begin in ``order``.
+    order: np.ndarray
     values: np.ndarray  # Each sample's entry in its level's column.
-    counts: np.ndarray
 
 
 @kernel
-def chain(rows: Rows, first_column: int, levels: Levels) -> None:
-    others = np.int64(len(levels.heads) - 1)
-    for i in range(len(levels.links) - 1, -1, -1):
+def sort_by_level(rows: Rows, first_column: int, levels: Levels, owns: np.ndarray) -> None:
+    """A counting sort. ``starts`` is 0 at first, with two more entries than the category has."""
+    others = np.int64(len(levels.starts) - 2)
+    for i in range(len(owns)):
         (first, length), own, value = span(rows, i), others, 0.0
         for offset in range(length):
             level = np.int64(column(rows, first, offset)) - first_column
             if 0 <= level < others:
                 own, value = level, np.float64(rows.values[first + offset])
-        levels.links[i], levels.values[i], levels.heads[own] = levels.heads[own], value, i
-        levels.counts[own] += 1
+        owns[i], levels.values[i] = own, value
+        levels.starts[own] += 1
+    for at in range(1, len(levels.starts)):
+        levels.starts[at] += levels.starts[at - 1]
+    for i in range(len(owns) - 1, -1, -1):
+        levels.starts[owns[i]] -= 1
+        levels.order[levels.starts[owns[i]]] = i
+
+
+@kernel
+def count_shared(rows: Rows, these: np.ndarray, those: np.ndarray, first: int, last: int) -> int:
+    """The columns outside ``first:last`` that pairs of ascending rows have in common, in all."""
+    count = 0
+    for pair in range(len(these)):
+        (start, length), (other, end) = span(rows, these[pair]), span(rows, those[pair])
+        at = unsigned(0)
+        for offset in range(length):
+            j = column(rows, start, offset)
+            while at < end and column(rows, other, at) < j:
+                at += unsigned(1)
+            count += at < end and column(rows, other, at) == j and not first <= np.int64(j) < last
+    return count
 
 
 @kernel
@@ -118,8 +138,10 @@ def subtract_levels(
 ) -> None:
     """Take ``inverse c c'`` for each level's line c of the matrix. All slots start at -1."""
     for level in range(len(inverse)):
-        i, size = levels.heads[level], 0
-        while i >= 0:
+        size = 0
+        for position in range(levels.starts[level], levels.starts[level + 1]):
+            expect_row(rows, levels.order[min(position + 3, len(levels.order) - 1)])
+            i = levels.order[position]
             scale = weights[i] * levels.values[i]
             for a in range(_gather(rows, i, places, kept)):
                 place = unsigned(kept.places[a])
@@ -127,7 +149,6 @@ def subtract_levels(
                 slot = slots[place] = size if new else slots[place]
                 line.places[slot], size = place, size + new
                 line.values[slot] += scale * kept.values[a]
-            i = levels.links[i]
         _add_square(half, -inverse[level], line, size)
         for a in range(size):
             slots[line.places[a]], line.values[a] = -1, 0.0

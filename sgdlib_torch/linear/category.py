@@ -22,6 +22,8 @@ class Category(NamedTuple):
     levels: Any
     #: Of the matrix and its factor.
     cost: float
+    #: Whether a level tells of other columns, as a town of its region. If not, a diagonal will do.
+    nested: bool
 
     @classmethod
     def of(cls, model: LinearModel, costs: Costs) -> "Category | None":
@@ -51,14 +53,19 @@ class Category(NamedTuple):
         first, count = int(lengths.argmax()), int(lengths.max())
         if not 0 < d - count <= LARGEST:
             return None
-        heads, counts = np.full(count + 1, -1), np.zeros(count + 1)
-        levels = grams.Levels(heads, np.empty(n, np.int64), np.empty(n), counts)
-        grams.chain(rows, first, levels)
+        levels = grams.Levels(np.zeros(count + 2, np.int64), np.empty(n, np.int64), np.empty(n))
+        grams.sort_by_level(rows, first, levels, np.empty(n, np.int64))
         # About how many of the other columns each level meets.
-        met = np.minimum(counts[:-1] * model.x.entries_a_row**0.5, d - count)
+        met = np.minimum(np.diff(levels.starts[:-1]) * model.x.entries_a_row**0.5, d - count)
         others = np.concatenate([np.arange(first), np.arange(first + count, d)])
         cost = cls._cost(costs, len(others), float(met.dot(met)) / 2)
-        return cls(slice(first, first + count), others, levels, cost)
+        # Neighbours in the order mostly share their level, and rows far apart do not.
+        at = np.arange(1, n, n // 200 + 1)
+        near, far = (
+            grams.count_shared(rows, levels.order[at], levels.order[at - gap], first, first + count)
+            for gap in (1, n // 2)
+        )
+        return cls(slice(first, first + count), others, levels, cost, near - far > len(at) / 4)
 
     def inverse(self, model: LinearModel, c: np.ndarray, ridge: np.ndarray) -> tuple[Solve, float]:
         """For curvatures of 0 or more; and its relative error. A solve takes two passes."""

@@ -49,7 +49,7 @@ class Costs(NamedTuple):
     def wide_factors(self, count: int, coupled: bool) -> float:
         """Of the samples' products, once at hand. To couple the classes takes their inverses."""
         n = self.samples
-        return CALL + count * n * (500 + n * (4 + n / 170)) * (0.6 + 2 * coupled)
+        return CALL + count * n * (500 + n * (4 + n / 170)) * (0.6 + 2.8 * coupled)
 
     def is_narrow(self, dim: int) -> bool:
         """Whether each step can afford a dense problem's exact Hessian, and a copy of the rows."""

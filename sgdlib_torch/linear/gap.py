@@ -145,7 +145,7 @@ class DualityGap:
         if model.separable and elsewhere and self.quick < math.inf:
             return self.quick  # The step would leave out the coordinates that are at fault.
         pull = excess - v  # The penalty's subgradient, which v is to balance.
-        system, size = NewtonSystem(self.objective, model, free), math.inf
+        system, size, plain = NewtonSystem(self.objective, model, free), math.inf, False
         for _ in range(30):
             stray = unscalable(penalty, v) & (abs(v) > self._noises) & ~free
             if model.separable and stray.any() and move.any():
@@ -155,11 +155,14 @@ class DualityGap:
                 system.work = work
             ladder, residual = system.ladder, (v + pull + penalty.l2 * move) * free
             size, before = float((abs(residual) / (self._noises + 1e-300)).max()), size
-            cheap = ladder.form is not None and ladder.spent < 3 * system.costs.full_pass
-            settled = cheap and not size < 0.9 * before
+            stalled = ladder.form is not None and not size < 0.9 * before
+            # Rounding along a null space makes conjugate gradients overshoot, but not a plain step.
+            plain = stalled and ladder.is_whole and not plain
+            settled = stalled and not plain and ladder.spent < 3 * system.costs.full_pass
             if size <= 1 or settled or system.work > passes * self.objective.samples:
                 break
-            step = system.solve(c, residual, min(0.1, max(1e-9, 0.1 / size)))
+            forcing = min(0.1, max(1e-9, 0.1 / size))
+            step = system.precondition(-residual) if plain else system.solve(c, residual, forcing)
             trial = model.loss.dual_moved(dual, c, model.times(step), model.targets)
             dual, move = model.loss.nearest_dual(trial, model.targets), move + step
             if model.classes == 1 and self._weighted_mean(outside := dual != trial)[0]:

@@ -66,7 +66,8 @@ class Ladder:
         """A form to build, if one is due. ``outlook`` is about how many steps are still to come."""
         quadratic, full_pass = self.model.loss.quadratic, self.costs.full_pass
         if self.form is None:
-            passes = _FIRST_IF_FINAL if quadratic else _FIRST_IF_WIDE if self.wide else _FIRST
+            hard = quadratic and (not self.category or self.category.nested)
+            passes = _FIRST_IF_FINAL if hard else _FIRST_IF_WIDE if self.wide else _FIRST
             budget = passes * full_pass + 10 * CALL
             # At first a rough sample will do, unless the matrix is to be the only one.
             forms = self._forms(budget if quadratic else full_pass + 10 * CALL)
@@ -81,6 +82,10 @@ class Ladder:
             if self._gains(form, quadratic) and form.cost <= 1.5 * worth:
                 return form
         return None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.form is not None and self.form.kind == WHOLE
 
     @property
     def passes(self) -> int:
@@ -119,7 +124,8 @@ class Ladder:
         classes, kinds = self.model.classes, [WHOLE]
         if classes > 1 and self.free is None:
             # A run starts from equal probabilities as a rule, and there one block is exact.
-            kinds = [BLOCKS, SHARED] if self.form is None else [WHOLE, BLOCKS, SHARED]
+            first = [SHARED] if self.wide else [BLOCKS, SHARED]
+            kinds = first if self.form is None else [WHOLE, BLOCKS, SHARED]
         forms = filter(None, (self._matrix(kind, budget) for kind in kinds))
         return [*forms, Form(DIAGONAL, self.costs.samples, False, 3 * self.costs.full_pass)]
 

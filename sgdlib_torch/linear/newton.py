@@ -224,17 +224,18 @@ class NewtonPCG(NewtonEngine):
     def state_dict(self) -> dict[str, Any]:
         ladder, (w, caution) = self.system.ladder, self._built_at
         form = [np.array(field).item() for field in ladder.form or ()]  # None of NumPy's numbers.
-        accounts = [float(ladder.spent), float(ladder.sunk)]
-        recipe = [form, *accounts, self.system.builds, bool(ladder.rough)]
-        return super().state_dict() | {"recipe": recipe, "built_at": [torch.from_numpy(w), caution]}
+        recipe = [form, float(ladder.spent), self.system.builds, bool(ladder.rough)]
+        own = {"recipe": recipe, "built_at": [torch.from_numpy(w), caution]}
+        return super().state_dict() | own | {"sunk": float(ladder.sunk)}
 
     @plain_numpy
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The preconditioner may be large, so it is built again, where it was built before."""
         system, ladder, (w, caution) = self.system, self.system.ladder, state["built_at"]
-        form, spent, sunk, system.builds, ladder.rough = state["recipe"]
+        form, spent, system.builds, ladder.rough = state["recipe"]
         self._built_at, self.caution = (w.numpy(), caution), caution
         if form:
+            form = [*form, ladder.wide][: len(Form._fields)]  # A file may lack the last field.
             system.build(Form(*form), self.curvatures(self.evaluate(w.numpy())))
-        ladder.spent, ladder.sunk = spent, sunk
+        ladder.spent, ladder.sunk = spent, state.get("sunk", 0.0)
         super().load_state_dict(state)

@@ -115,7 +115,7 @@ class NewtonSystem:
         fresh = form is not None or model.loss.quadratic
         mask = None if self.free is None else model.flat(self.free)
         residual = -g if mask is None else -g * mask
-        direction = self._precondition(residual)
+        direction = self.precondition(residual)
         if fresh and ladder.error < max(forcing / 4, 1e-5) and (model.loss.kernel or c.min() >= 0):
             return direction
 
@@ -136,19 +136,18 @@ class NewtonSystem:
                 return step if count > 1 else direction
             step = step + square / curvature * direction
             residual -= square / curvature * curved
-            better = self._precondition(residual)
+            better = self.precondition(residual)
             square, previous = residual.dot(better), square
             small = (
                 square <= 0.01 * first and residual.dot(residual) <= enough(-g.dot(step) / 2) ** 2
             )
             if small or square <= forcing**2 * first:
                 break
-            assert ladder.form is not None
             if square < least:
                 least, best = square, step
-            elif square > 1e3 * least and ladder.form.kind == WHOLE:
+            elif square > 1e3 * least and ladder.is_whole:
                 return best  # All that is left is rounding along a null space, which only grows.
-            ladder.rough |= fresh and count == 10 and ladder.form.kind == WHOLE
+            ladder.rough |= fresh and count == 10 and ladder.is_whole
             if (ladder.spent > 1.5 * price and count > 2) or clock.now() > deadline:
                 break
             direction = better + square / previous * direction
@@ -200,7 +199,7 @@ class NewtonSystem:
         common = by_class.sum(0) / classes**2
         matrix.reshape(classes, width, classes, width)[:, at, :, at] += common[:, None, None]
 
-    def _precondition(self, g: np.ndarray) -> np.ndarray:
+    def precondition(self, g: np.ndarray) -> np.ndarray:
         return self.model.flat(self._solve(self.model.by_class(g)))
 
     def build(self, form: Form, c: np.ndarray) -> None:

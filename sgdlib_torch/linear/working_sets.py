@@ -20,7 +20,7 @@ def _room(model: LinearModel, chosen: np.ndarray, least: int) -> int:
 
 
 def _marks(model: LinearModel) -> np.ndarray:
-    """Each column's product with a random vector for each class, which only equal columns share."""
+    """Numbers that columns share only if they are equal or opposite: products with noise."""
     if _marks not in model.memo:
         noise = np.random.default_rng(0).random((model.classes, model.x.shape[0])).T
         model.memo[_marks] = abs(model.mean_of_rows(noise))

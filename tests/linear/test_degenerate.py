@@ -184,3 +184,19 @@ def test_a_wide_softmax_with_a_free_feature_among_unequal_ones_is_proven(seed):
     terms = {"l2": 1e-2, "intercept": True, "penalty_weights": np.arange(300) > 0}
     result = sl.solve(sl.SoftmaxRegression(x, random.integers(4, size=60), **terms), max_epoch=100)
     assert result.status == "converged"
+
+
+@pytest.mark.parametrize(("levels", "seed"), [(60, 1), (60, 2), (60, 4), (400, 9), (400, 13)])
+@pytest.mark.parametrize(
+    "make", [sl.LogisticRegression, sl.PoissonRegression, sl.SoftmaxRegression]
+)
+def test_nested_categories_with_no_penalty_are_proven(make, levels, seed):
+    """The cost is that of the table without the outer category, which adds nothing."""
+    random = np.random.default_rng(seed)
+    towns, amounts = random.integers(levels, size=5000), random.normal(size=(5000, 3))
+    y, inner = random.integers(2, size=5000), np.c_[np.eye(levels)[towns], amounts]
+    x = scipy.sparse.csr_matrix(np.c_[np.eye(20)[towns % 20], inner])
+    result = sl.solve(make(x, y, l2=0, intercept=True), max_epoch=40)
+    assert result.status == "converged"
+    least = sl.solve(make(scipy.sparse.csr_matrix(inner), y, l2=0)).history.cost[-1]
+    assert result.history.cost[-1] == pytest.approx(least, 1e-7)

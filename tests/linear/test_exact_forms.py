@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 import scipy.special
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import OneHotEncoder
 
 import sgdlib_torch as sl
 from sgdlib_torch.linear.category import Category
@@ -86,6 +87,14 @@ def test_least_squares_on_a_category_needs_no_ridge(form):
     result = sl.solve(sl.LinearRegression(sparse, y, l2=0, intercept=True))
     assert result.status == "converged"
     assert result.history.cost[-1] == pytest.approx(least, 1e-9)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_only_a_category_that_tells_of_other_columns_counts_as_nested(nested):
+    towns, others = np.random.default_rng(0).integers(900, size=(2, 9000))
+    x = OneHotEncoder().fit_transform(np.c_[towns, (towns if nested else others) % 5, others % 2])
+    model = LinearModel(sl.LinearRegression(x, towns))
+    assert Category.of(model, Costs(9000, 3.0, 1, False)).nested == nested
 
 
 def classified(kind):

@@ -71,6 +71,16 @@ def test_a_released_run_resumes_with_its_own_solver_and_backend(version, name, t
         torch.testing.assert_close(resumed.w, then.w)
 
 
+def test_a_newton_state_may_lack_the_parts_that_only_steer_its_preconditioner(tmp_path):
+    x = np.random.default_rng(0).normal(size=(40, 3000))
+    problem, path = sl.LogisticRegression(x, x[:, 0] > 0, l2=1e-3), tmp_path / "run.pt"
+    sl.solve(problem, max_epoch=2, checkpoint=path)
+    saved = torch.load(path)
+    del saved["engine"]["sunk"], saved["engine"]["recipe"][0][-1]
+    torch.save(saved, path)
+    assert sl.solve(problem, checkpoint=path).w.equal(sl.solve(problem).w)
+
+
 def test_a_finished_run_goes_further_only_if_its_version_kept_the_state(tmp_path):
     old, new = (shutil.copy(FOLDER / f"ended-{version}-Adam.pt", tmp_path) for version in (1, 2))
     with pytest.raises(ValueError, match=r"no state to go on from.*w_init"):
