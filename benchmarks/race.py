@@ -55,7 +55,7 @@ def _attempt(fit: Fit, workload: Workload, tol: float, count: int, limit: float 
         signal.setitimer(signal.ITIMER_REAL, limit)
         seconds, w = timed(lambda: fit(workload, tol, count))
         signal.setitimer(signal.ITIMER_REAL, 0)
-    return seconds, workload.cost(w)
+        return seconds, workload.cost(w)  # In here, so that no thread spins into the next turn.
 
 
 def _heat(fit: Fit, workload: Workload, goal: float, count: int, limit: float) -> Entry | None:
