@@ -16,6 +16,18 @@ from .gram import Grams
 from .preconditioners import Solve
 
 
+def _is_nested(rows: Any, order: np.ndarray, own: slice) -> bool:
+    """Whether rows of one level, which are neighbours in the order, share more other columns."""
+    from ..kernels.grams import count_shared
+
+    at = np.arange(1, len(order), len(order) // 200 + 1)
+    near, far = (
+        count_shared(rows, order[at], order[at - gap], own.start, own.stop)
+        for gap in (1, len(order) // 2)
+    )
+    return bool(near - far > len(at) / 4)
+
+
 class Category(NamedTuple):
     columns: slice
     others: np.ndarray
@@ -59,13 +71,8 @@ class Category(NamedTuple):
         met = np.minimum(np.diff(levels.starts[:-1]) * model.x.entries_a_row**0.5, d - count)
         others = np.concatenate([np.arange(first), np.arange(first + count, d)])
         cost = cls._cost(costs, len(others), float(met.dot(met)) / 2)
-        # Neighbours in the order mostly share their level, and rows far apart do not.
-        at = np.arange(1, n, n // 200 + 1)
-        near, far = (
-            grams.count_shared(rows, levels.order[at], levels.order[at - gap], first, first + count)
-            for gap in (1, n // 2)
-        )
-        return cls(slice(first, first + count), others, levels, cost, near - far > len(at) / 4)
+        columns = slice(first, first + count)
+        return cls(columns, others, levels, cost, _is_nested(rows, levels.order, columns))
 
     def inverse(self, model: LinearModel, c: np.ndarray, ridge: np.ndarray) -> tuple[Solve, float]:
         """For curvatures of 0 or more; and its relative error. A solve takes two passes."""
